@@ -1,0 +1,1 @@
+"""Writing, reading, exporting, diagnosing and plotting a chain."""

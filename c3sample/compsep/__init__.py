@@ -1,0 +1,1 @@
+"""Samplers of the sky given the bands' maps."""

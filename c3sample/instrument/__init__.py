@@ -1,0 +1,1 @@
+"""Bands: bandpasses, units, beams and map noise."""

@@ -1,0 +1,1 @@
+"""SEDs, components, mixing and spectrum priors."""

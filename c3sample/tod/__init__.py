@@ -1,0 +1,1 @@
+"""From time-ordered data to gains, noise and maps."""

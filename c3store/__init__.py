@@ -1,0 +1,1 @@
+"""A compressed store for time-ordered data."""

@@ -1,0 +1,207 @@
+"""Ranks times threads. This is the one module that imports mpi4py, and only under a launcher."""
+
+import os
+import sys
+import time
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from c3store.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# MPI counts are 32-bit, so larger arrays travel in pieces.
+_PIECE_BYTES = 2**30
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "ALPS_APP_PE", "PALS_RANKID")
+_FAULT_PATIENCE_SECONDS = 3.0
+
+# The world's duplicate on which failing ranks meet. Like MPI itself, it exists once in a process.
+_fault_channel: Any = None
+
+
+def _first_variable(names: Sequence[str]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def _load_mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"started by an MPI launcher, but no MPI library loads ({cause}); "
+            "load the cluster's MPI module, or install the 'mpich' extra"
+        ) from None
+    return MPI
+
+
+def _pieces(array: np.ndarray) -> Iterator[np.ndarray]:
+    flat = array.reshape(-1)
+    step = _PIECE_BYTES // flat.itemsize
+    return (flat[start : start + step] for start in range(0, flat.size, step))
+
+
+class Team:
+    """The ranks that share a job, each with ``threads`` threads. ``Team()`` is this process alone.
+
+    Every method but ``map`` is collective: all ranks call it, in the same order.
+    """
+
+    def __init__(self, comm: Any = None, threads: int = 1) -> None:
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.threads = threads
+        self._comm = comm
+        self._pool: ThreadPoolExecutor | None = None
+        if self.size > 1:
+            from mpi4py.util import pkl5
+
+            # pkl5 lifts the 2 GiB limit on Python objects.
+            self._objects = pkl5.Intracomm(comm)
+
+    @classmethod
+    def world(cls, threads: int = 1) -> "Team":
+        """Return all the ranks that a launcher started, or this process alone if there was none."""
+        global _fault_channel
+        size, rank = _first_variable(_SIZE_VARIABLES), _first_variable(_RANK_VARIABLES)
+        if size == 1 or (size is None and rank is None):
+            return cls(threads=threads)
+        mpi = _load_mpi()
+        if mpi.COMM_WORLD.Get_size() == 1 and (size is not None or rank):
+            raise InputError(
+                "the launcher started several processes, but each is rank 0 of 1 to the loaded MPI library "
+                f"({mpi.get_vendor()[0]}); use the mpiexec that belongs to that library"
+            )
+        if _fault_channel is None:
+            _fault_channel = mpi.COMM_WORLD.Dup()
+        return cls(mpi.COMM_WORLD, threads)
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self._comm.Barrier()
+
+    def sum(self, value: Any) -> Any:
+        """Return the sum over ranks of an array or a number, on every rank."""
+        if self.size == 1:
+            return value
+        total = np.array(value, order="C")
+        for piece in _pieces(total):
+            self._comm.Allreduce(_load_mpi().IN_PLACE, piece)
+        return total if isinstance(value, np.ndarray) else total[()]
+
+    def broadcast(self, value: Item) -> Item:
+        """Return rank 0's value on every rank."""
+        return value if self.size == 1 else self._objects.bcast(value)
+
+    def gather(self, value: Item) -> list[Item]:
+        """Return every rank's value, in rank order, on rank 0, and an empty list elsewhere."""
+        return [value] if self.size == 1 else self._objects.gather(value) or []
+
+    def allgather(self, value: Item) -> list[Item]:
+        """Return every rank's value, in rank order, on every rank."""
+        return [value] if self.size == 1 else self._objects.allgather(value)
+
+    def on_root(self, task: Callable[[], Result]) -> Result:
+        """Run a task on rank 0. Every rank gets its result, or its InputError."""
+        outcome: Any = None
+        if self.is_root:
+            try:
+                outcome = task()
+            except InputError as error:
+                outcome = error
+        outcome = self.broadcast(outcome)
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
+
+    def exchange(self, outgoing: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+        """Send ``outgoing[r]`` to rank r, and return what each rank r sent here, of shape ``shapes[r]``."""
+        incoming = list(outgoing)
+        requests = []
+        for peer in range(self.size):
+            if peer != self.rank:
+                incoming[peer] = np.empty(shapes[peer], outgoing[peer].dtype)
+                requests += [self._comm.Irecv(piece, peer) for piece in _pieces(incoming[peer])]
+                requests += [
+                    self._comm.Isend(piece, peer) for piece in _pieces(np.ascontiguousarray(outgoing[peer]))
+                ]
+        if requests:
+            _load_mpi().Request.Waitall(requests)
+        return incoming
+
+    def split(self, colour: int) -> "Team":
+        """Return the team of the ranks that name the same colour."""
+        return self if self.size == 1 else Team(self._comm.Split(colour, self.rank), self.threads)
+
+    def node(self) -> "Team":
+        """Return the team of the ranks that share this one's memory."""
+        if self.size == 1:
+            return self
+        return Team(self._comm.Split_type(_load_mpi().COMM_TYPE_SHARED), self.threads)
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield ``task(item)`` in the items' order, computed on this rank's threads, a few items ahead.
+
+        The threads last as long as the team, so a task can keep buffers in a ``threading.local``.
+        """
+        if self.threads == 1:
+            yield from (task(item) for item in items)
+            return
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.threads)
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(self._pool.submit(task, item))
+            if len(pending) > 2 * self.threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _all_ranks_failed() -> bool:
+    """Wait a moment for the other ranks. Higher ranks wait longer, so that the lowest one reports."""
+    share = _fault_channel.Get_rank() / _fault_channel.Get_size()
+    deadline = time.monotonic() + _FAULT_PATIENCE_SECONDS * (1 + share)
+    meeting = _fault_channel.Ibarrier()
+    while time.monotonic() < deadline:
+        if meeting.Test():
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def guarded(command: Callable[[], int], program: str) -> int:
+    """Run a command and return its exit status. A fault on any rank ends them all, with one message."""
+    try:
+        return command()
+    except InputError as error:
+        status, message = 2, f"{program}: error: {error}"
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status, message = 141, ""
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        status, message = 2, f"{program}: error: {place}{error.strerror or error}"
+    except KeyboardInterrupt:
+        status, message = 130, f"{program}: interrupted"
+    except Exception:
+        status, message = 1, traceback.format_exc()
+    together = _fault_channel is None or _all_ranks_failed()
+    if message and (_fault_channel is None or not together or _fault_channel.Get_rank() == 0):
+        print(message, file=sys.stderr, flush=True)
+    if not together:
+        # The launcher may drop output that it has not yet forwarded when the abort arrives.
+        time.sleep(0.2)
+        _fault_channel.Abort(status)
+    return status

@@ -1,0 +1,145 @@
+"""Writing a chain so that neither a kill nor a full disk can damage it.
+
+Each sample is a file of its own, and ``chain_c0001.h5`` is an index of links to them. Every file is built
+in memory, written under a temporary name, and renamed into place.
+"""
+
+import errno
+import fcntl
+import itertools
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from c3sample.chain.reader import FORMAT_ATTRIBUTE, FORMAT_VERSION, Chain, Sample, index_path
+from c3store.errors import InputError
+
+Record = dict[str, np.ndarray]
+
+log = logging.getLogger("c3sample")
+
+
+def _write_atomically(path: Path, file: h5py.File) -> None:
+    file.flush()
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as stream:
+            stream.write(file.id.get_file_image())
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(
+            f"{path}: cannot be written: {error.strerror}. The earlier samples are whole; run again to go on"
+        ) from None
+
+
+def _fill(group: h5py.Group, record: Mapping[str, Any]) -> None:
+    for path, value in record.items():
+        array = np.asarray(value)
+        group[path] = np.char.encode(array) if array.dtype.kind == "U" else array
+
+
+class ChainWriter:
+    """The sole writer of one chain, from its creation until ``close``."""
+
+    def __init__(self, folder: Path, chain: int) -> None:
+        self.folder, self.chain = folder, chain
+        self.index = index_path(folder, chain)
+        self._samples = folder / f"samples_c{chain:04d}"
+        self._checkpoint = self._samples / "checkpoint.h5"
+        folder.mkdir(parents=True, exist_ok=True)
+        # The system frees this lock when its process dies, so a killed job leaves none behind.
+        self._lock = (folder / f".{self.index.stem}.lock").open("a")
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                self.close()
+                raise InputError(f"{self.index}: another job is writing this chain") from None
+            log.warning(
+                "%s: this file system has no locks, so nothing stops a second job writing here", folder
+            )
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def _numbers(self) -> list[int]:
+        return sorted(int(path.stem) for path in self._samples.glob("*.h5") if path.stem.isdigit())
+
+    def _sample_path(self, number: int) -> Path:
+        return self._samples / f"{number:06d}.h5"
+
+    def latest(self) -> Sample | None:
+        """Return the state to go on from: the last sample, or a later checkpoint."""
+        numbers = self._numbers()
+        if self.index.exists():
+            self._require_own_samples(Chain(self.index), numbers)
+        candidates = [Sample(self._sample_path(number), number) for number in numbers[-1:]]
+        if self._checkpoint.exists():
+            candidates.append(Sample(self._checkpoint, Chain(self._checkpoint).samples[0]))
+        return max(candidates, key=lambda sample: sample.number, default=None)
+
+    def _require_own_samples(self, chain: Chain, numbers: list[int]) -> None:
+        for number in sorted(set(chain.samples) - set(numbers)):
+            if chain.sample(number).file != self.index:
+                raise InputError(
+                    f"{self._sample_path(number)}: is missing, though {self.index.name} lists it"
+                )
+            raise InputError(
+                f"{self.index}: is an export or a Commander chain, which cannot be appended to; "
+                "start from it with INIT_CHAIN01 and another OUTPUT_DIRECTORY"
+            )
+
+    def move_aside(self) -> Path | None:
+        """Move an existing chain and its products into a new subfolder, and return that."""
+        products = self.folder.glob(f"*_c{self.chain:04d}_k[0-9]*")
+        old = [path for path in (self.index, self._samples, *products) if path.exists()]
+        if not old:
+            return None
+        names = (self.folder / f"previous_{count:03d}" for count in itertools.count(1))
+        aside = next(name for name in names if not any((name / path.name).exists() for path in old))
+        aside.mkdir(exist_ok=True)
+        for path in old:
+            path.rename(aside / path.name)
+        return aside
+
+    def begin(self, parameters: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
+        """Write the index afresh, with every finished sample that is on disk."""
+        self._samples.mkdir(exist_ok=True)
+        with h5py.File.in_memory() as file:
+            file.attrs.update({FORMAT_ATTRIBUTE: FORMAT_VERSION, **attributes})
+            _fill(file.create_group("parameters"), parameters)
+            for number in self._numbers():
+                self._link(file, number)
+            _write_atomically(self.index, file)
+
+    def _link(self, index: h5py.File, number: int) -> None:
+        target = self._sample_path(number).relative_to(self.folder)
+        index[target.stem] = h5py.ExternalLink(target.as_posix(), f"/{target.stem}")
+
+    def append(self, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
+        """Add a sample to the chain."""
+        self._write(self._sample_path(number), number, record, attributes)
+        with h5py.File.in_memory(self.index.read_bytes()) as file:
+            self._link(file, number)
+            _write_atomically(self.index, file)
+        self._checkpoint.unlink(missing_ok=True)
+
+    def checkpoint(self, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
+        """Keep, for a restart alone, an iteration that thinning leaves out of the chain."""
+        self._write(self._checkpoint, number, record, attributes)
+
+    def _write(self, path: Path, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
+        with h5py.File.in_memory() as file:
+            file.attrs[FORMAT_ATTRIBUTE] = FORMAT_VERSION
+            group = file.create_group(f"{number:06d}", track_order=True)
+            group.attrs.update(attributes)
+            _fill(group, record)
+            _write_atomically(path, file)

@@ -1,0 +1,22 @@
+"""Start programs on several ranks."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def mpiexec(ranks):
+    """The start of a command line that runs on that many ranks."""
+    launcher = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which("mpiexec")
+    if launcher is None:
+        pytest.skip("there is no mpiexec")
+    return [launcher, "-n", str(ranks)]
+
+
+def python(*arguments, ranks=1, timeout=600, **options):
+    """Run this Python, alone or under mpiexec, and capture what it prints."""
+    command = [*(mpiexec(ranks) if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)

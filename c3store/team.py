@@ -1,5 +1,6 @@
 """Ranks times threads. This is the one module that imports mpi4py, and only under a launcher."""
 
+import math
 import os
 import sys
 import time
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from c3store import kernel_cache
 from c3store.errors import InputError
 
 Item = TypeVar("Item")
@@ -59,6 +61,8 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.threads = threads
         self._comm = comm
+        self._node: Team | None = None
+        self._windows: list[Any] = []
         self._pool: ThreadPoolExecutor | None = None
         if self.size > 1:
             from mpi4py.util import pkl5
@@ -70,6 +74,7 @@ class Team:
     def world(cls, threads: int = 1) -> "Team":
         """Return all the ranks that a launcher started, or this process alone if there was none."""
         global _fault_channel
+        kernel_cache.allow_many_writers()
         size, rank = _first_variable(_SIZE_VARIABLES), _first_variable(_RANK_VARIABLES)
         if size == 1 or (size is None and rank is None):
             return cls(threads=threads)
@@ -148,7 +153,26 @@ class Team:
         """Return the team of the ranks that share this one's memory."""
         if self.size == 1:
             return self
-        return Team(self._comm.Split_type(_load_mpi().COMM_TYPE_SHARED), self.threads)
+        if self._node is None:
+            self._node = Team(self._comm.Split_type(_load_mpi().COMM_TYPE_SHARED))
+        self._node.threads = self.threads
+        return self._node
+
+    def shared_zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """Return one array that all ranks of a ``node()`` team see, and that lasts as long as the job.
+
+        Put a ``barrier`` between one rank's writing and another's reading.
+        """
+        if self.size == 1:
+            return np.zeros(shape, dtype)
+        nbytes = math.prod(shape) * np.dtype(dtype).itemsize
+        window = _load_mpi().Win.Allocate_shared(max(nbytes, 1) if self.is_root else 0, comm=self._comm)
+        self._windows.append(window)
+        array: np.ndarray = np.ndarray(shape, dtype, window.Shared_query(0)[0])
+        if self.is_root:
+            array[...] = 0
+        self.barrier()
+        return array
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Yield ``task(item)`` in the items' order, computed on this rank's threads, a few items ahead.

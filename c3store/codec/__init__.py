@@ -1,0 +1,1 @@
+"""Huffman-plus-difference coding of arrays. It knows neither files nor MPI."""

@@ -1,0 +1,1 @@
+"""Commander's TOD files and filelists, read and written."""

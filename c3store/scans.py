@@ -1,0 +1,112 @@
+"""Time-ordered data in memory, as it passes between Commander's files and a store."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from c3store.errors import InputError
+
+DEFAULT_NPSI = 4096
+MAX_NPSI = 2**24
+MAX_NSIDE = 2**28
+PIXEL_FIELDS = ("pix", "pixA", "pixB")
+ANGLE_FIELDS = ("psi", "psiA", "psiB")
+BIN_FIELDS = tuple(f"{name}_bin" for name in ANGLE_FIELDS)
+SIGNAL_FIELDS = ("tod", "diodes")
+
+# Bin k stands for the angle (k + offset) 2 pi / npsi.
+PSI_OFFSETS = {"commander3": -0.5, "commander4": 0.0}
+
+
+@dataclass(frozen=True)
+class Header:
+    """What all the scans of a band share.
+
+    ``common`` holds the other contents of Commander's ``/common``, such as ``polang`` (ndet,) in radians.
+    ``labels`` holds the text attributes of datasets, such as ``{"vsun": {"coords": "galactic"}}``.
+    """
+
+    detectors: tuple[str, ...]
+    nside: int
+    fsamp: float
+    npsi: int = DEFAULT_NPSI
+    psi_offset: float = PSI_OFFSETS["commander3"]
+    common: Mapping[str, Any] = field(default_factory=dict)
+    labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    @property
+    def psi_angles(self) -> np.ndarray:
+        """The angle in radians of each bin 0..npsi."""
+        return (np.arange(self.npsi + 1) + self.psi_offset) * (2 * np.pi / self.npsi)
+
+    def select(self, detectors: Sequence[str], place: object) -> "Header":
+        """Return the header of some of the detectors, in the given order. ``place`` is named in errors."""
+        for label in detectors:
+            if label not in self.detectors:
+                raise InputError(f"{place}: has no detector {label!r}; it has {', '.join(self.detectors)}")
+        if not detectors or len(set(detectors)) < len(detectors):
+            raise InputError(f"{place}: name one or more detectors, each once, not {list(detectors)}")
+        columns = [self.detectors.index(label) for label in detectors]
+        common = {
+            name: np.asarray(value)[columns] if np.shape(value) == (len(self.detectors),) else value
+            for name, value in self.common.items()
+        }
+        return replace(self, detectors=tuple(detectors), common=common)
+
+    def difference(self, other: "Header") -> str | None:
+        """Say how this header would give the same samples another meaning than ``other``, if it would."""
+        for name in ("detectors", "nside", "fsamp", "npsi", "psi_offset"):
+            if getattr(self, name) != getattr(other, name):
+                return f"{name} is {getattr(self, name)}, not {getattr(other, name)}"
+        for name in ("polang", "mbang"):
+            mine, theirs = self.common.get(name), other.common.get(name)
+            if mine is not None and theirs is not None and not np.array_equal(mine, theirs, equal_nan=True):
+                return f"{name} is {np.asarray(mine).tolist()}, not {np.asarray(theirs).tolist()}"
+        return None
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """One scan of all the detectors, in the header's order.
+
+    ``streams`` maps a field to one array per detector, of shape (ntod,), or (rows, ntod) for ``diodes``.
+    ``values`` holds the scan's own quantities (``time``, ``vsun``, ``load``), and ``detector_values`` those
+    with a leading detector axis (``scalars``).
+    """
+
+    scan_id: int
+    streams: Mapping[str, Sequence[np.ndarray] | np.ndarray]
+    values: Mapping[str, Any] = field(default_factory=dict)
+    detector_values: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def ntod(self) -> int:
+        return next(iter(self.streams.values()))[0].shape[-1]
+
+
+def psi_to_bins(psi: np.ndarray, npsi: int, offset: float = PSI_OFFSETS["commander3"]) -> np.ndarray:
+    """Return the int32 bins k in 1..npsi whose angles (k + offset) 2 pi / npsi are nearest to ``psi``."""
+    turns = np.asarray(psi, np.float64) / (2 * np.pi)
+    bins = np.floor((turns - np.floor(turns)) * npsi + (0.5 - offset)).astype(np.int32)
+    return np.where(bins < 1, np.int32(npsi), np.minimum(bins, npsi))
+
+
+def first_equal(arrays: Sequence[np.ndarray] | np.ndarray) -> list[int]:
+    """For each array, return the index of the first one with the same type and bits."""
+    firsts: list[int] = []
+    distinct: dict[tuple[str, bytes], list[int]] = {}
+    for index, array in enumerate(arrays):
+        glimpse = array[..., :: max(1, array.shape[-1] // 64)].tobytes()
+        candidates = distinct.setdefault((array.dtype.str, glimpse), [])
+        bits = f"u{array.itemsize}"
+        matches = (
+            other
+            for other in candidates
+            if arrays[other] is array or np.array_equal(arrays[other].view(bits), array.view(bits))
+        )
+        firsts.append(next(matches, index))
+        if firsts[-1] == index:
+            candidates.append(index)
+    return firsts

@@ -1,1 +1,28 @@
-"""The Gibbs chain."""
+"""Gibbs sampling of CMB data, from time-ordered data to power spectra."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from c3sample.chain.reader import open_chain
+    from c3sample.config.grammar import read_parameters
+    from c3store.errors import InputError
+
+__all__ = ["InputError", "open_chain", "read_parameters"]
+
+# Loaded on first use, so that importing the package, and with it --help, takes no time.
+_HOMES = {
+    "InputError": "c3store.errors",
+    "open_chain": "c3sample.chain.reader",
+    "read_parameters": "c3sample.config.grammar",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,7 @@
 """Reading a chain, ours or Commander's, also while it runs."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,11 @@ class Sample(Mapping[str, np.ndarray]):
             if not isinstance(dataset, h5py.Dataset):
                 raise KeyError(f"{self}: has no dataset {path!r}")
             return np.asarray(dataset[()])
+
+    def read(self, paths: Iterable[str]) -> dict[str, np.ndarray]:
+        """Return those of the datasets that exist, opening the file once."""
+        with self._group() as group:
+            return {path: np.asarray(group[path][()]) for path in paths if path in group}
 
     def __contains__(self, path: object) -> bool:
         return path in self._listing()

@@ -1,0 +1,242 @@
+"""Building settings from a resolved parameter file, going on after every fault to find the others."""
+
+import dataclasses
+import re
+from contextlib import suppress
+from dataclasses import MISSING
+from pathlib import Path
+from typing import Any
+
+from c3sample.config.catalogue import catalogue, declared_fields, look_up, nearest_name, section_class
+from c3sample.config.declare import Each, Key, Numbered, Only
+from c3sample.config.grammar import Entry, ParameterFile
+from c3sample.config.initial import InitSource
+from c3sample.config.scope import Checker, FaultyValue, Findings, Scope
+from c3sample.config.values import fingerprint, format_value, parse_logical, parse_value, quoted
+from c3store.errors import InputError
+from c3store.textfile import parse_real
+
+_UNIT_OR_THOUSANDS = re.compile(r"([0-9]{3}( |$))+|[kMT]?Hz|deg(rees?)?|arcsec|[mu]K|%")
+
+
+def _raise_faulty(_: object) -> Any:
+    raise FaultyValue
+
+
+def _construct(owner: type, scope: Scope) -> Any:
+    """Build a section. Where keys are faulty it is a copy that refuses to give their values."""
+    if not scope._faulty:
+        return owner(**scope._values)
+    partial = type(owner.__name__, (owner,), dict.fromkeys(scope._faulty, property(_raise_faulty)))
+    section: Any = object.__new__(partial)
+    vars(section).update(scope._values)
+    return section
+
+
+def _leaves_off(text: str, value: bool | float | str) -> bool:
+    try:
+        if isinstance(value, str):
+            return text.lower() == value.lower()
+        return value == (parse_logical(text) if isinstance(value, bool) else parse_real(text))
+    except ValueError:
+        return False
+
+
+class Reading:
+    """A parameter file read into ``settings``, a ``root`` that is whole if there are no faults.
+
+    ``inert`` and ``unused`` name the keys that cannot change results, and those this run does not read.
+    """
+
+    def __init__(self, root: type, file: ParameterFile) -> None:
+        self.file = file
+        self.findings = Findings(file, list(file.faults), list(file.warnings))
+        self.inert: list[str] = []
+        self._read: set[str] = set()
+        self._values: dict[str, tuple[Key, Any, str]] = {}
+        self._present_names: dict[str, str] = {}
+        self._sections: list[tuple[Any, Scope]] = []
+        self._excluded: set[str] = set()
+        listings = catalogue(root)
+        unknown = [name for name in file.entries if look_up(name, listings) is None]
+        self._meant = {name: nearest_name(name, listings) for name in unknown}
+        self.settings = self._section(root, Scope(self.findings))
+        self._report_unknown()
+        self.unused = [name for name in file.entries if name not in self._read]
+        self._run_checks("check_keys")
+
+    @property
+    def faults(self) -> list[str]:
+        return [*self.findings.faults, *self.findings.missing_files.values()]
+
+    def check_files(self) -> None:
+        """Add the faults of the input files."""
+        for name, (key, value, _) in self._values.items():
+            if isinstance(value, InitSource):
+                self._check_start(name, value)
+            elif key.must_exist and name not in self.findings.faulty_keys:
+                for path in value if isinstance(value, tuple) else (value,):
+                    if isinstance(path, Path):
+                        self.findings.require_file(name, path)
+        self._run_checks("check_files")
+
+    def _check_start(self, name: str, source: InitSource) -> None:
+        if source.file is not None:
+            self.findings.require_file(name, source.file)
+            try:
+                source.open()
+            except InputError as error:
+                self.findings.fault(name, str(error))
+
+    def resolved_text(self) -> str:
+        """Return a flat parameter file that states this run, with every default."""
+        width = max(map(len, self._values))
+        return "".join(f"{name:{width}} = {quoted(text)}\n" for name, (_, _, text) in self._values.items())
+
+    def physics(self) -> dict[str, str]:
+        """Return the keys that define the posterior, by their present names, in a form fit for comparing."""
+        return {
+            self._present_names[name]: fingerprint(value)
+            if isinstance(value, Path) and key.must_exist
+            else text
+            for name, (key, value, text) in self._values.items()
+            if key.physics
+        }
+
+    def _run_checks(self, hook: str) -> None:
+        for section, scope in self._sections:
+            if hasattr(section, hook):
+                try:
+                    getattr(section, hook)(Checker(scope, self.settings))
+                except FaultyValue:
+                    pass
+                except InputError as error:
+                    if not self.findings.is_about_missing_file(error):
+                        self.findings.faults.append(str(error))
+
+    def _report_unknown(self) -> None:
+        for name, meant in self._meant.items():
+            number = re.fullmatch(r"(BAND|COMP)_.*?([0-9]+)(_SMOOTH[0-9]+)?", name)
+            if number is None or number[2] not in self._excluded:
+                self._read.add(name)
+                advice = f"did you mean {meant}?" if meant else "if it does not matter here, remove it"
+                self.findings.fault(name, f"unknown key; {advice}")
+
+    def _section(self, owner: type, scope: Scope, number: int | None = None) -> Any:
+        if number is not None and any(field.name == "number" for field in dataclasses.fields(owner)):
+            scope._values["number"] = number
+        for name, declaration, kind in declared_fields(owner):
+            try:
+                scope._values[name] = self._field(name, declaration, kind, scope)
+            except FaultyValue:
+                scope._faulty.add(name)
+        for pattern, meaning in {**getattr(owner, "LACKING", {}), **getattr(owner, "INERT", {})}.items():
+            self._without_effect(scope.spell(pattern), meaning)
+        section = _construct(owner, scope)
+        self._sections.append((section, scope))
+        return section
+
+    def _without_effect(self, name: str, meaning: Only | str) -> None:
+        if name not in self.file.entries or name in self._read:
+            return
+        self._read.add(name)
+        text = self.file.entries[name].text
+        if isinstance(meaning, str) or any(_leaves_off(text, value) for value in meaning.values):
+            self.inert.append(name)
+        else:
+            advice = f"Set it to {format_value(meaning.values[0])}" if meaning.values else "Remove the key"
+            self.findings.fault(name, f"is not supported: {meaning.reason.rstrip('.')}. {advice}")
+
+    def _field(self, name: str, declaration: Any, kind: Any, scope: Scope) -> Any:
+        if isinstance(declaration, Key):
+            return self._key(name, declaration, kind, scope)
+        owner = section_class(kind)
+        if isinstance(declaration, Each):
+            return {
+                entry: self._section(
+                    owner, Scope(self.findings, scope, None, {declaration.placeholder: entry})
+                )
+                for entry in declaration.over(scope)
+            }
+        applies = declaration.when is None or declaration.when(scope)
+        if isinstance(declaration, Numbered):
+            return self._numbered(name, declaration, owner, scope) if applies else ()
+        if not applies:
+            return None
+        inner = Scope(self.findings, scope)
+        section = self._section(owner, inner)
+        scope._keys.update({f"{name}.{field}": key for field, key in inner._keys.items()})
+        return section
+
+    def _numbered(self, name: str, declaration: Numbered, owner: type, scope: Scope) -> tuple[Any, ...]:
+        listings = catalogue(owner, declaration.digits)
+        matches = (item.pattern.fullmatch(key) for key in self.file.entries for item in listings)
+        present = {int(match["number"]) for match in matches if match and match.lastgroup} - {0}
+        count = max(present, default=0)
+        with suppress(FaultyValue):
+            count = self._key(name, dataclasses.replace(declaration.count, default=count), int, scope)
+        if beyond := sorted(number for number in present if number > count):
+            remark = f"leaves out the keys numbered {', '.join(map(str, beyond))}"
+            self.findings.warn(scope._keys[name], remark)
+        sections = []
+        for number in range(1, count + 1):
+            inner = Scope(self.findings, scope, f"{number:0{declaration.digits}d}")
+            if not self._included(declaration, inner):
+                self._excluded.add(inner._digits)
+            elif number in present or self._lacks_include(inner):
+                sections.append(self._section(owner, inner, number))
+            else:
+                self.findings.fault(scope._keys[name], f"no key has the number {inner._digits}")
+        return tuple(sections)
+
+    def _included(self, declaration: Numbered, scope: Scope) -> bool:
+        with suppress(FaultyValue):
+            return declaration.include is None or self._key("included", declaration.include, bool, scope)
+        return True
+
+    def _lacks_include(self, scope: Scope) -> bool:
+        return bool(scope._digits) and scope._digits in self.file.broken_blocks
+
+    def _key(self, field: str, key: Key, kind: Any, scope: Scope) -> Any:
+        entry = scope.find(*key.names)
+        name = scope._keys[field] = entry.key.upper() if entry else scope.spell(key.name)
+        if key.when is not None and not key.when(scope):
+            return None if key.default is MISSING else key.default
+        self._read.update(map(scope.spell, key.names))
+        try:
+            value = self._given(key, kind, entry, scope) if entry else self._default(key, scope)
+            if value in (None, ()) and key.required is not None and key.required(scope):
+                raise ValueError(f"is needed here. {key.help}")
+        except ValueError as error:
+            if entry is not None or not self.file.broken_blocks:
+                self.findings.fault(name, str(error))
+            raise FaultyValue from None
+        is_plain = isinstance(value, Path | InitSource) or (key.parse is None and not hasattr(value, "parse"))
+        text = entry.text if entry and not is_plain else format_value(value, key.none[0])
+        self._values[name] = (key, value, text)
+        self._present_names[name] = scope.spell(key.name)
+        return value
+
+    def _given(self, key: Key, kind: Any, entry: Entry, scope: Scope) -> Any:
+        value = parse_value(key, kind, entry.text, scope)
+        if entry.rest and (entry.text.endswith(",") or entry.rest.startswith(",")):
+            raise ValueError(
+                f"a blank ends the value, so {entry.rest!r} would be lost; write the list without blanks"
+            )
+        if isinstance(value, bool):
+            if entry.text.lower().strip(".") not in ("t", "f", "true", "false"):
+                self.findings.warn(entry.key.upper(), f"is read as {format_value(value)}")
+        elif isinstance(value, int | float) and _UNIT_OR_THOUSANDS.fullmatch(entry.rest):
+            self.findings.warn(entry.key.upper(), f"the {entry.rest!r} after the value is ignored")
+        return value
+
+    def _default(self, key: Key, scope: Scope) -> Any:
+        # The user meant to set these, so a default would only bring further, misleading faults.
+        intended = {*self._meant.values(), *self.file.broken_keys}
+        if self._lacks_include(scope) or not intended.isdisjoint(map(scope.spell, key.names)):
+            raise FaultyValue
+        if key.derive is not None:
+            return key.derive(scope)
+        if key.default is MISSING:
+            raise ValueError(f"is missing. {key.help}")
+        return key.default

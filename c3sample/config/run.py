@@ -1,0 +1,64 @@
+"""The settings of a run, from a parameter file."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from c3sample.config.band import BandSettings
+from c3sample.config.component import ComponentSettings
+from c3sample.config.declare import Checker, numbered, section
+from c3sample.config.general import RunSettings
+from c3sample.config.grammar import Overrides, ParameterFile, fault_list, resolve
+from c3sample.config.indices import SmoothingScale
+from c3sample.config.reading import Reading
+from c3sample.config.solver import SolverSettings
+
+__all__ = ["RunSettings", "Settings", "load_settings"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All settings of a run; ``bands`` and ``components`` are those that are included."""
+
+    run: RunSettings = section(RunSettings)
+    smoothing_scales: tuple[SmoothingScale, ...] = numbered(
+        "NUM_SMOOTHING_SCALES", physics=False, help="Number of common resolutions for spectral parameters."
+    )
+    bands: tuple[BandSettings, ...] = numbered(
+        "NUMBAND",
+        digits=3,
+        include="INCLUDE_BAND",
+        physics=False,
+        help="Number of bands, with excluded ones.",
+    )
+    components: tuple[ComponentSettings, ...] = numbered(
+        "NUM_SIGNAL_COMPONENTS",
+        include="INCLUDE_COMP",
+        physics=False,
+        help="Number of components, with excluded ones.",
+    )
+    solver: SolverSettings = section(SolverSettings)
+
+    resolved_text: str = field(default="", compare=False, repr=False)
+    """A flat parameter file of this run, with every default written out."""
+    physics: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """The keys that define the posterior; a chain is continued only if none has changed."""
+    source: ParameterFile | None = field(default=None, compare=False, repr=False)
+
+    def check_keys(self, check: Checker) -> None:
+        if not self.bands and not check.has_faults:
+            check.fault("bands", "no band is included, so there are no data")
+
+
+def load_settings(path: str | Path, overrides: Overrides = ()) -> Settings:
+    """Read a parameter file. If a key is faulty, one InputError lists all faults, the input files' too."""
+    reading = Reading(Settings, resolve(path, overrides))
+    if reading.findings.faults:
+        reading.check_files()
+        raise fault_list(reading.file.path, reading.faults)
+    return dataclasses.replace(
+        reading.settings,
+        resolved_text=reading.resolved_text(),
+        physics=reading.physics(),
+        source=reading.file,
+    )

@@ -1,0 +1,1 @@
+"""What a simulation is made of, as read from TOML."""

@@ -1,0 +1,191 @@
+"""Make a simulation: data in Commander's formats, the parameter file that analyses them, and the truth."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from c3sample.chain.reader import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from c3sample.streams import Streams
+from c3sim.description import adjust
+from c3sim.description.simulation import Simulation, load_simulation
+from c3sim.map_bands import MapBand
+from c3sim.parameter_file import parameter_text
+from c3sim.sky.channel import Keys
+from c3sim.sky.model import TrueSky
+from c3sim.tod.instrument import INSTRUMENT_FILE, TodBand
+from c3sim.tod.observe import Observer
+from c3sim.tod.scanning import sample_count, schedule
+from c3store.commander.filelist import write_filelist
+from c3store.commander.writer import write_file
+from c3store.errors import InputError
+from c3store.team import Team
+
+_PRODUCTS = ("param.txt", "truth.h5", "data", "chains")
+_MARK = ".c3sim"
+# Detector samples in one HDF5 file, about: a few seconds' work, so that ranks share even a short mission.
+_SAMPLES_PER_FILE = 4_000_000
+
+
+def describe(
+    preset_or_file: str | Path,
+    seed: int | None = None,
+    scans: int | None = None,
+    bands: str | Sequence[str] | None = None,
+    nside: int | None = None,
+    overrides: Sequence[str] = (),
+) -> Simulation:
+    """Return the simulation that these options ask for."""
+    options = {"seed": seed, "scan.count": scans}
+    given = [f"{key}={value}" for key, value in options.items() if value is not None]
+    simulation = load_simulation(preset_or_file, [*overrides, *given])
+    if nside is not None:
+        simulation = adjust.lower_resolution(simulation, nside)
+    if bands is not None:
+        labels = bands.replace(",", " ").split() if isinstance(bands, str) else bands
+        simulation = adjust.select_bands(simulation, labels)
+    return adjust.apply_switches(simulation)
+
+
+def _clear(out: Path) -> None:
+    """Move an earlier simulation aside, since its chain must not go on with other data."""
+    old = [out / name for name in _PRODUCTS if (out / name).exists()]
+    if old and not (out / "data" / _MARK).exists():
+        raise InputError(f"{old[0]}: exists, and is not part of an earlier simulation; choose another folder")
+    if old:
+        names = (out / f"previous_{count:03d}" for count in itertools.count(1))
+        aside = next(name for name in names if not name.exists())
+        aside.mkdir()
+        for path in old:
+            path.rename(aside / path.name)
+        if (aside / "param.txt").exists():
+            _repoint(aside / "param.txt", f'"{out}/', f'"{aside}/')
+        for filelist in (aside / "data").glob("filelist_*.txt"):
+            _repoint(filelist, f'"{out}/', f'"{aside}/')
+    (out / "data").mkdir(parents=True)
+    (out / "data" / _MARK).touch()
+
+
+def _repoint(path: Path, old: str, new: str) -> None:
+    path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
+
+
+def write_scans(observer: Observer, folder: Path, as_store: bool, team: Team) -> str:
+    """Write all of a band's scans, a scan at a time, and return the name of its filelist or store."""
+    label, ids = observer.band.label, [period.id for period in observer.periods]
+    if as_store:
+        from c3store.writer import write_store
+
+        write_store(folder / f"tod_{label}.zarr", observer.header, ids, observer.scan, team)
+        return f"tod_{label}.zarr"
+    size = sample_count(observer.strategy, observer.periods[0], observer.rate) * len(
+        observer.header.detectors
+    )
+    step = max(_SAMPLES_PER_FILE // size, 1)
+    starts = list(range(0, len(ids), step))
+    entries = []
+    for start in starts[team.rank :: team.size]:
+        path = folder / f"tod_{label}_{start // step + 1:06d}.h5"
+        entries += write_file(path, observer.header, map(observer.scan, ids[start : start + step]))
+    everyones = [entry for theirs in team.gather(entries) for entry in theirs]
+    team.on_root(lambda: write_filelist(folder / f"filelist_{label}.txt", everyones))
+    return f"filelist_{label}.txt"
+
+
+def _add_to_truth(path: Path, group: str, record: Mapping[str, np.ndarray]) -> None:
+    with h5py.File(path, "a") as file:
+        file.attrs[FORMAT_ATTRIBUTE] = FORMAT_VERSION
+        for name, value in record.items():
+            # A whole-sky parameter is a large map of one value.
+            packing = "gzip" if name.endswith("_map") and value.size > 2**16 else None
+            file.create_dataset(f"{group}/{name}", data=value, compression=packing)
+
+
+def _describe_sky(sky: TrueSky, folder: Path, truth: Path) -> list[Keys]:
+    for component in sky.components:
+        _add_to_truth(truth, "000000", component.record())
+    for each in sky.diffuse:
+        model = each.model
+        parameters = {
+            "nu_ref": 1e9
+            * np.array([model.frequency, *2 * [model.polarisation_frequency or model.frequency]]),
+            "fwhm": np.array(0.0),
+            "nside": np.array(model.nside),
+        }
+        _add_to_truth(truth, f"parameters/{each.label}", parameters)
+    return [{"COMP_LABEL": component.label} | component.describe(folder) for component in sky.components]
+
+
+def _describe_band(band: TodBand | MapBand, sky: TrueSky, source: str, folder: Path, truth: Path) -> Keys:
+    signal = sky.observe(band.channel)
+    _add_to_truth(truth, "000000", band.record() | {f"sky/{band.label}": signal})
+    if isinstance(band, MapBand):
+        return band.write(folder, signal)
+    with h5py.File(folder / INSTRUMENT_FILE, "a") as file:
+        band.write_detectors(file)
+    return band.write(folder, source)
+
+
+def write_simulation(
+    simulation: Simulation, out: Path, team: Team, announce: Callable[[str], None] = lambda text: None
+) -> Path:
+    """Write the simulation into ``out`` and return its parameter file, which comes last. Collective."""
+    out = out.resolve()
+    if '"' in str(out) or "\n" in str(out):
+        raise InputError(f"{out}: a parameter file cannot name a folder with a double quote or a line break")
+    streams, periods = Streams(simulation.seed).child("simulation"), schedule(simulation.scan)
+    announce("sky")
+    sky = TrueSky(simulation, streams.child("sky"))
+    bands = [
+        MapBand(label, band, streams.child("band", label), simulation.effects.map_noise)
+        if band.tod is None
+        else TodBand(label, band, band.tod, simulation.effects, periods, streams.child("band", label))
+        for label, band in simulation.bands.items()
+    ]
+    folder, truth = out / "data", out / "truth.h5"
+    team.on_root(lambda: _clear(out))
+    component_keys = team.on_root(lambda: _describe_sky(sky, folder, truth))
+    band_keys = []
+    for band in bands:
+        announce(f"band {band.label}")
+        source = ""
+        if isinstance(band, TodBand):
+            source = write_scans(
+                Observer(band, sky, simulation.scan, periods, team), folder, simulation.store, team
+            )
+        if team.is_root:
+            band_keys.append(_describe_band(band, sky, source, folder, truth))
+    general = {
+        "OPERATION": "sample",
+        "NUM_GIBBS_ITER": 200,
+        "BASE_SEED": simulation.seed,
+        "DATA_DIRECTORY": folder,
+        "OUTPUT_DIRECTORY": out / "chains",
+        "ENABLE_TOD_ANALYSIS": any(isinstance(band, TodBand) for band in bands),
+        "SAMPLE_SIGNAL_AMPLITUDES": True,
+        "SAMPLE_SPECTRAL_INDICES": True,
+        "SAMPLE_POWSPEC": True,
+    } | simulation.keys
+    text = parameter_text(general, band_keys, component_keys)
+    team.on_root(lambda: (out / "param.txt").write_text(text, encoding="utf-8"))
+    return out / "param.txt"
+
+
+def make(
+    preset_or_file: str | Path,
+    out: str | Path,
+    seed: int | None = None,
+    scans: int | None = None,
+    bands: str | Sequence[str] | None = None,
+    team: Team | None = None,
+    nside: int | None = None,
+    overrides: Sequence[str] = (),
+) -> Path:
+    """Simulate a preset or a TOML file into the folder ``out``, and return the path of its parameter file.
+
+    ``overrides`` are ``dotted.key=value``. The data depend on the seed, and not on the team.
+    """
+    simulation = describe(preset_or_file, seed, scans, bands, nside, overrides)
+    return write_simulation(simulation, Path(out), team or Team())

@@ -1,0 +1,1 @@
+"""The true sky, and what a band sees of it."""

@@ -1,0 +1,94 @@
+"""Point sources: a catalogue that is the prior, and true fluxes and indices drawn about it."""
+
+from pathlib import Path
+
+import healpy
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+from c3sample.chain.writer import Record
+from c3sample.streams import Streams
+from c3sim.description.sky import Sources
+from c3sim.draws import truncated_normal
+from c3sim.sky.channel import Channel, Component, Keys
+from c3sim.sky.diffuse import prior_keys
+from c3sim.sky.seds import SOURCE_LAWS, intensity_per_rj
+
+_PROFILE_FLOOR = 1e-3
+_MILLIJANSKY_IN_MEGAJANSKY = 1e-9
+
+
+def beam_profile(beam: np.ndarray) -> tuple[CubicSpline, float]:
+    """Return a beam of unit integral against the angle in radians, and the radius at which it is cut."""
+    l = np.arange(beam.size)
+    weights = (2 * l + 1) / (4 * np.pi) * beam
+    angles = np.linspace(0, min(8 / np.sqrt(4 * np.pi * weights.sum()) * np.sqrt(2), np.pi), 400)
+    profile = np.polynomial.legendre.legval(np.cos(angles), weights)
+    return CubicSpline(angles, profile), angles[
+        np.flatnonzero(np.abs(profile) >= _PROFILE_FLOOR * profile[0])[-1]
+    ]
+
+
+class SourceComponent(Component):
+    def __init__(self, label: str, model: Sources, streams: Streams) -> None:
+        self.label, self.model, self.law = label, model, SOURCE_LAWS[model.type]
+        count, generator = model.count, streams.generator("catalogue")
+        self.longitude = generator.uniform(0, 360, count)
+        self.latitude = np.degrees(np.arcsin(generator.uniform(-1, 1, count)))
+        counts_above = generator.uniform(*np.array(model.flux_limits[::-1]) ** -1.5, count)
+        self.catalogue_flux = np.sort(counts_above) ** (-1 / 1.5)
+        self.flux = truncated_normal(
+            generator, self.catalogue_flux, model.flux_error * self.catalogue_flux, (0, np.inf), count
+        )
+        self.priors = [model.parameters[name] for name in self.law.parameters]
+        self.parameters = np.array(
+            [truncated_normal(generator, prior.mean, prior.rms, prior.bounds, count) for prior in self.priors]
+        ).reshape(-1, count)
+        self._images: dict[str, sparse.csc_array] = {}
+
+    def _image(self, channel: Channel) -> sparse.csc_array:
+        """Return each source's beam at the pixel centres, ``(npix, sources)``, in 1/sr."""
+        nside = channel.band.nside
+        profile, radius = beam_profile(channel.band_beam[0])
+        directions = healpy.ang2vec(self.longitude, self.latitude, lonlat=True)
+        discs = [healpy.query_disc(nside, direction, radius) for direction in directions]
+        sizes = [disc.size for disc in discs]
+        pixels = np.concatenate(discs)
+        chords = np.transpose(healpy.pix2vec(nside, pixels)) - np.repeat(directions, sizes, axis=0)
+        values = profile(2 * np.arcsin(np.minimum(np.linalg.norm(chords, axis=1) / 2, 1)))
+        return sparse.csc_array((values, pixels, np.cumsum([0, *sizes])), shape=(12 * nside**2, len(discs)))
+
+    def add_intensity(self, channel: Channel, intensity: np.ndarray) -> None:
+        if channel.label not in self._images:
+            self._images = {channel.label: self._image(channel)}
+        reference = self.model.frequency
+        brightness = self.flux * _MILLIJANSKY_IN_MEGAJANSKY / intensity_per_rj(reference)
+        mixing = channel.response.integrate(self.law.sed, reference, self.parameters)
+        intensity += self._images[channel.label] @ (channel.gain * brightness * mixing)
+
+    def record(self) -> Record:
+        indices = np.zeros((2, 1, self.model.count))
+        indices[: len(self.parameters), 0] = self.parameters
+        return {f"{self.label}/amp": self.flux[None], f"{self.label}/specind": indices}
+
+    def describe(self, folder: Path) -> Keys:
+        model, name = self.model, f"{self.label}_catalogue.txt"
+        table = np.zeros((model.count, 9))
+        table[:, :4] = np.transpose(
+            [self.longitude, self.latitude, self.catalogue_flux, model.flux_error * self.catalogue_flux]
+        )
+        keys: Keys = {
+            "COMP_CLASS": "ptsrc",
+            "COMP_TYPE": model.type,
+            "COMP_POLARIZATION": False,
+            "COMP_NU_REF": model.frequency,
+            "COMP_CATALOG": name,
+            "COMP_APPLY_POSITIVITY_PRIOR": True,
+        }
+        for column, (parameter, prior) in enumerate(zip(self.law.parameters, self.priors, strict=True)):
+            table[:, [4 + column, 6 + column]] = prior.mean, prior.rms
+            keys |= prior_keys(parameter, prior)
+        header = "glon glat flux flux_rms p1 p2 p1_rms p2_rms chisq id"
+        np.savetxt(folder / name, table, fmt=9 * "%.12g " + "made_up", header=header)
+        return keys | model.keys

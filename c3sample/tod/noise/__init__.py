@@ -1,0 +1,1 @@
+"""Correlated noise: its spectrum, its draws, and the likelihood with it marginalised."""

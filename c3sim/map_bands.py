@@ -1,6 +1,5 @@
 """Bands that come as a map: calibration, and noise that is white, dense in Q and U, or free at low l."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import astropy.io.fits
@@ -63,9 +62,9 @@ class MapBand:
             f"noise_scale/{self.label}": np.array(self.noise_scale),
         }
 
-    def _white_noise(self, noise_file: Path) -> np.ndarray:
+    def _white_noise(self, noise_file: Path, signal: np.ndarray) -> np.ndarray:
         band, generator = self.band, self.streams.generator("noise")
-        rms = white_rms(band).astype(np.float32)
+        rms = np.hypot(white_rms(band), band.relative_noise * signal).astype(np.float32)
         fits.write_map(noise_file, rms, band.unit)
         noise = rms * generator.standard_normal(rms.shape)
         if band.noise_format == "lcut":
@@ -91,10 +90,12 @@ class MapBand:
             "BAND_NOISE_FORMAT": band.noise_format,
             "BAND_NOISEFILE": f"noise_{label}.fits",
         }
-        draw: Callable[[Path], np.ndarray] = (
-            self._dense_noise if band.noise_format == "QUcov" else self._white_noise
+        noise_file = folder / keys["BAND_NOISEFILE"]
+        noise = (
+            self._dense_noise(noise_file)
+            if band.noise_format == "QUcov"
+            else self._white_noise(noise_file, signal)
         )
-        noise = draw(folder / keys["BAND_NOISEFILE"])
         # Double precision, since a bright band's noise can lie below float32's rounding.
         fits.write_map(
             folder / keys["BAND_MAPFILE"],

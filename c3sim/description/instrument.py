@@ -117,6 +117,7 @@ class Band:
     width: float = rule(0.0, low=0)
     bandpass_file: Path | None = None
     depth: float | None = rule(None, above=0)
+    relative_noise: float = rule(0.0, low=0, high=1)
     noise_format: str = rule("rms", choices=("rms", "QUcov", "lcut"))
     lcut: int = rule(2, low=0, high=30)
     regularisation: float = rule(0.0, low=0)
@@ -162,8 +163,9 @@ class Band:
             yield "detectors", "need a tod table"
         if self.noise_format == "QUcov" and (self.stokes != "QU" or self.nside > 16):
             yield "noise_format", 'a dense covariance needs stokes = "QU" and an nside of at most 16'
-        if self.noise_format == "QUcov" and self.regularisation:
-            yield "regularisation", "does not go with a dense covariance"
+        for name in ("regularisation", "relative_noise"):
+            if self.noise_format == "QUcov" and getattr(self, name):
+                yield name, "does not go with a dense covariance"
 
     def _tod_faults(self, tod: Timeline) -> Faults:
         if not self.detectors:
@@ -176,7 +178,14 @@ class Band:
             yield "unit", f"must be {' or '.join(CMB_UNITS)} in a band with a tod table"
         if self.stokes == "QU":
             yield "stokes", "must be I or IQU in a band with a tod table"
-        for name in ("depth", "regularisation", "gain_rms", "shift_rms", "noise_scale_scatter"):
+        for name in (
+            "depth",
+            "relative_noise",
+            "regularisation",
+            "gain_rms",
+            "shift_rms",
+            "noise_scale_scatter",
+        ):
             if getattr(self, name):
                 yield name, "belongs to a band without a tod table"
         if self.noise_format != "rms":

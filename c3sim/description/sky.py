@@ -22,6 +22,7 @@ class Parameter:
     start: float | None = None
     regions: int = rule(1, low=1, high=768)
     split_polarisation: bool = False
+    whole_sky_intensity: bool = False
     map: Path | None = None
 
     @property
@@ -37,6 +38,8 @@ class Parameter:
                 yield name, f"must lie between the limits {self.bounds[0]:g} and {self.bounds[1]:g}"
         if self.start is not None and not self.rms:
             yield "start", "needs an rms above 0: a fixed parameter stays at its mean"
+        if self.whole_sky_intensity and not self.split_polarisation:
+            yield "whole_sky_intensity", "needs split_polarisation"
         if self.map is not None and (self.rms or self.regions > 1 or self.split_polarisation):
             yield "map", "fixes the parameter, so it goes without rms, regions and split_polarisation"
 

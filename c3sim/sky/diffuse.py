@@ -124,6 +124,8 @@ class DiffuseComponent(Component):
                 return rows[:, :1]
             return np.array([healpy.ud_grade(row, model.nside) for row in rows])
         values = truncated_normal(generator, prior.mean, prior.rms, prior.bounds, (2, prior.regions))
+        if prior.whole_sky_intensity:
+            values[0] = values[0, 0]
         values = values[[0, 1, 1] if prior.split_polarisation else [0, 0, 0]][: model.nmaps]
         return values[:, _region_map(model.nside, prior.regions)] if prior.regions > 1 else values
 
@@ -235,7 +237,7 @@ class DiffuseComponent(Component):
         elif prior.regions > 1:
             file = keys[f"COMP_{word}_PIXREG_MAP"] = f"{self.label}_{name}_regions.fits"
             fits.write_map(folder / file, 1.0 + _region_map(self.model.nside, prior.regions))
-            for group in ("INT", "POL")[: keys.get(f"COMP_{word}_POLTYPE", 1)]:
+            for group in ("INT", "POL")[prior.whole_sky_intensity : keys.get(f"COMP_{word}_POLTYPE", 1)]:
                 keys |= {
                     f"COMP_{word}_{group}_PIXREG": "pixreg",
                     f"COMP_{word}_{group}_NUM_PIXREG": prior.regions,

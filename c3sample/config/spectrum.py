@@ -1,0 +1,143 @@
+"""The prior on a diffuse component's angular power spectrum."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from c3sample.config.declare import Checker, Scope, key
+
+PARAMETRIC = ("power_law", "exp", "gauss", "power_law_gauss")
+
+
+def _is_parametric(scope: Scope) -> bool:
+    return scope.kind in PARAMETRIC
+
+
+def _has_field(scope: Scope, field: str) -> bool:
+    return _is_parametric(scope) and (field == "T" or scope.polarization)
+
+
+def _amplitude(field: str) -> Any:
+    return key(
+        f"COMP_CL_DEFAULT_AMP_{field}",
+        default=None,
+        low=0,
+        when=lambda s: _has_field(s, field),
+        required=lambda s: True,
+        help=f"The amplitude A of a parametric D_l in {field}, in the component's unit squared.",
+    )
+
+
+def _slope(field: str) -> Any:
+    return key(
+        f"COMP_CL_DEFAULT_BETA_{field}",
+        default=0.0,
+        when=lambda s: _has_field(s, field),
+        help=f"The slope of a parametric D_l in {field}; for `gauss`, a FWHM in arcmin.",
+    )
+
+
+def _width(field: str) -> Any:
+    return key(
+        f"COMP_CL_DEFAULT_THETA_{field}",
+        default=0.0,
+        low=0,
+        when=lambda s: _has_field(s, field) and s.kind == "power_law_gauss",
+        help=f"The FWHM in arcmin of `power_law_gauss` in {field}.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumSettings:
+    kind: str = key(
+        "COMP_CL_TYPE",
+        default="none",
+        choices=("none", "binned", *PARAMETRIC),
+        lacking={"single_l": "use binned, with a bin for each multipole"},
+        help="The form of the prior D_l = l(l+1) C_l / 2 pi; `none` is a flat prior on the a_lm.",
+    )
+    default_file: Path | None = key(
+        "COMP_CL_DEFAULT_FILE",
+        default=None,
+        when=lambda s: s.kind == "binned",
+        required=lambda s: True,
+        help="Rows `l TT TE EE BB` of D_l: the start of the sampled bins, and the value of all else.",
+    )
+    bin_file: Path | None = key(
+        "COMP_CL_BIN_FILE",
+        default=None,
+        when=lambda s: s.kind == "binned" and s.run.sample_spectra,
+        help="The bins to sample; with `none` the spectrum is fixed.",
+    )
+    pivot: int = key(
+        "COMP_CL_L_PIVOT", default=100, low=1, when=_is_parametric, help="The pivot multipole l0."
+    )
+    amplitude_t: float | None = _amplitude("T")
+    amplitude_e: float | None = _amplitude("E")
+    amplitude_b: float | None = _amplitude("B")
+    slope_t: float = _slope("T")
+    slope_e: float = _slope("E")
+    slope_b: float = _slope("B")
+    width_t: float = _width("T")
+    width_e: float = _width("E")
+    width_b: float = _width("B")
+    sample_amplitude: bool = key(
+        "COMP_CL_SAMPLE_AMP",
+        default=False,
+        when=lambda s: _is_parametric(s) and s.run.sample_spectra,
+        help="Draw the amplitudes of a parametric D_l.",
+    )
+    sample_slope: bool = key(
+        "COMP_CL_SAMPLE_BETA",
+        default=False,
+        when=lambda s: _is_parametric(s) and s.run.sample_spectra,
+        help="Draw the slopes of a parametric D_l.",
+    )
+    poltype: int = key(
+        "COMP_CL_POLTYPE",
+        default=3,
+        choices=(1, 2, 3),
+        when=lambda s: s.sample_amplitude or s.sample_slope,
+        help="Which fields share a drawn slope and amplitude factor: 1 all, 2 E and B, 3 none.",
+    )
+    amplitude_dex: float | None = key(
+        "COMP_CL_AMP_PRIOR_DEX",
+        default=None,
+        above=0,
+        when=lambda s: s.sample_amplitude,
+        help="The width in log10 of a log-normal prior about the default amplitude; `none` is flat in A.",
+    )
+    slope_mean: float | None = key(
+        "COMP_CL_BETA_PRIOR_MEAN",
+        default=None,
+        when=lambda s: s.sample_slope,
+        help="The centre of the slope's Gaussian prior; `none` is the default slope.",
+    )
+    slope_rms: float | None = key(
+        "COMP_CL_BETA_PRIOR_RMS",
+        default=None,
+        above=0,
+        when=lambda s: s.sample_slope,
+        help="The width of that prior; `none` is flat.",
+    )
+    rescale: bool = key(
+        "COMP_CL_RESCALING_MOVE",
+        default=True,
+        physics=False,
+        when=lambda s: s.bin_file is not None or s.sample_amplitude or s.sample_slope,
+        help="Also move the spectrum jointly with the noise-dominated a_lm, without which those mix slowly.",
+    )
+
+    def check_keys(self, check: Checker) -> None:
+        if self.kind == "gauss":
+            for name in ("slope_t", "slope_e", "slope_b"):
+                if getattr(self, name) < 0:
+                    check.fault(name, "is a FWHM for the type gauss, so it must not be negative")
+
+    def check_files(self, check: Checker) -> None:
+        from c3sample.sky.spectrum import SpectrumModel
+
+        scope = check.scope
+        if self.kind != "none":
+            with check.at("kind"):
+                SpectrumModel(scope.label, self, scope.lmin, scope.lmax, 3 if scope.polarization else 1)

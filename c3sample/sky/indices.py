@@ -1,0 +1,195 @@
+"""The spectral parameters of one diffuse component: their state, mixing coefficients and record."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import healpy
+import numpy as np
+
+from c3sample.config.indices import GroupSettings, ParameterSettings, SedSettings, SmoothingScale
+from c3sample.instrument.bandpass import Response
+from c3sample.sky.mixing import Mixing
+from c3sample.sky.patches import Patches
+from c3sample.sky.seds import SedParameter, find_sed
+from c3sample.sky.spectrum import STOKES_GROUPS
+from c3sample.sphere.fits import read_map
+from c3sample.sphere.layout import RingLayout
+from c3store.errors import InputError
+
+Field = float | np.ndarray
+"""One Stokes row of a quantity: a number if it is uniform, and else this rank's pixels."""
+
+
+@dataclass(frozen=True, eq=False)
+class IndexState:
+    """``fields`` holds each parameter's Stokes rows; ``values`` what is drawn, by parameter and group."""
+
+    fields: Mapping[str, tuple[Field, ...]]
+    values: Mapping[tuple[str, int], np.ndarray]
+
+
+def checked_map(maps: np.ndarray, settings: ParameterSettings, source: str) -> np.ndarray:
+    """Return a parameter's whole maps in the chain's precision, after seeing that they keep to the limits."""
+    maps = np.atleast_2d(np.asarray(maps, np.float32)).astype(float)
+    if maps.ndim != 2 or not healpy.isnpixok(maps.shape[1]):
+        raise InputError(f"{source}: is not a HEALPix map")
+    # Commander leaves the polarised columns of a temperature-only parameter at zero.
+    if len(maps) > 1 and not maps[1:].any() and not settings.low <= 0 <= settings.high:
+        maps = maps[:1]
+    slack = 1e-6 * max(abs(settings.low), abs(settings.high))
+    wrong = ~((maps >= settings.low - slack) & (maps <= settings.high + slack))
+    if wrong.any():
+        row, pixel = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{source}: column {row + 1}, pixel {pixel} holds {maps[row, pixel]:g}, outside the limits "
+            f"{settings.low:g} and {settings.high:g} (PRIOR_UNI_LOW and HIGH)"
+        )
+    return maps
+
+
+class IndexModel:
+    """A component's SED and spectral parameters. ``nu_ref`` is in GHz, for T and for P.
+
+    ``patches`` holds the layout of whatever is sampled, by parameter key and Stokes group. All but
+    ``mixing`` is collective.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        type: str,
+        settings: SedSettings,
+        nu_ref: Sequence[float],
+        nmaps: int,
+        rings: RingLayout,
+        t_cmb: float,
+        scales: Sequence[SmoothingScale] = (),
+    ) -> None:
+        self.label, self.settings, self.nmaps, self.rings = label, settings, nmaps, rings
+        self.sed = find_sed(type, settings.sed_file)
+        self.parameters = {p.key: settings.parameters.get(p.key) or _fixed(p) for p in self.sed.parameters}
+        function = self.sed.bound(t_cmb, settings.template)
+        limits = [(parameter.low, parameter.high) for parameter in self.parameters.values()]
+        mixings = {nu: Mixing(function, nu, limits) for nu in nu_ref}
+        self.mixings = [mixings[nu_ref[min(row, 1)]] for row in range(nmaps)]
+        self.patches: dict[tuple[str, int], Patches] = {}
+        for name, parameter in self.parameters.items():
+            scale = next((s for s in scales if s.number == parameter.smoothing_scale), None)
+            groups = STOKES_GROUPS[parameter.poltype] if nmaps == 3 else ((0,),)
+            for number, rows in enumerate(groups if parameter.is_sampled else ()):
+                group = parameter.groups.get(("INT", "POL", "POL3")[number], GroupSettings())
+                self.patches[name, number] = Patches(parameter, group, rows, rings, scale)
+
+    @property
+    def is_sampled(self) -> bool:
+        return bool(self.patches)
+
+    def with_values(self, state: IndexState, name: tuple[str, int], values: np.ndarray) -> IndexState:
+        """Return the state with other values of one parameter in one Stokes group."""
+        patches = self.patches[name]
+        painted = patches.paint(values)
+        rows = tuple(painted if row in patches.rows else old for row, old in enumerate(state.fields[name[0]]))
+        return IndexState({**state.fields, name[0]: rows}, {**state.values, name: values})
+
+    def arguments(self, state: IndexState, row: int) -> list[Field]:
+        """Return the parameters of one Stokes row, in the SED's order."""
+        return [state.fields[name][row] for name in self.parameters]
+
+    def mixing(self, state: IndexState, response: Response, band: str = "") -> list[Field]:
+        """Return F for each Stokes row. Q and U are the same number, or both arrays."""
+        rows: list[Field] = []
+        for row, mixing in enumerate(self.mixings):
+            repeats = row > 0 and mixing is self.mixings[row - 1]
+            repeats = repeats and all(fields[row] is fields[row - 1] for fields in state.fields.values())
+            rows.append(rows[-1] if repeats else mixing(response, *self.arguments(state, row)))
+        if self.nmaps == 3 and (np.ndim(rows[1]) or np.ndim(rows[2]) or rows[1] != rows[2]):
+            rows[1:] = [np.broadcast_to(row, self.rings.npix) for row in rows[1:]]
+        return rows
+
+    def mean_mixing(self, state: IndexState, response: Response, band: str = "") -> np.ndarray:
+        """Return the sky mean of F, ``(nmaps,)``, which Q and U share."""
+        team, total = self.rings.team, self.rings.total
+        rows = self.mixing(state, response)
+        means = np.array([row if isinstance(row, float) else team.sum(row.sum()) / total for row in rows])
+        means[1:] = means[1:].sum() / 2
+        return means
+
+    def start(self, init: Mapping[str, np.ndarray] | None) -> IndexState:
+        """Take each parameter from the initial sample if it is there, else from its map, else its default."""
+        fields = {p.key: self._start_fields(p, init) for p in self.sed.parameters}
+        state = IndexState(fields, {})
+        for name, patches in self.patches.items():
+            values = patches.average(fields[name[0]][patches.rows[0]])
+            path = self._values_path(name)
+            if init is not None and path in init and init[path].shape == values.shape:
+                values = np.clip(init[path], patches.low, patches.high)
+            state = self.with_values(state, name, values)
+        return state
+
+    def _start_fields(
+        self, parameter: SedParameter, init: Mapping[str, np.ndarray] | None
+    ) -> tuple[Field, ...]:
+        settings, path = self.parameters[parameter.key], f"{self.label}/{parameter.dataset}_map"
+        file: Path | None = settings.region_start or settings.input_map
+        if init is not None and path in init:
+            maps = checked_map(init[path], settings, f"{init}, {path}")
+        elif file is not None:
+            maps = checked_map(read_map(file), settings, str(file))
+        else:
+            return (settings.default,) * self.nmaps
+        if maps.shape[1] != self.rings.total:
+            maps = np.atleast_2d(healpy.ud_grade(maps, self.rings.nside))
+        return self._fields(maps.astype(np.float32), settings)
+
+    def _fields(self, maps: np.ndarray, settings: ParameterSettings) -> tuple[Field, ...]:
+        """Turn whole float32 maps into rows. The default value, which they can only round, is recognised."""
+        rows: list[Field] = []
+        for row in range(self.nmaps):
+            if row and (row >= len(maps) or np.array_equal(maps[row], maps[row - 1])):
+                rows.append(rows[-1])
+            elif np.ptp(maps[row]):
+                rows.append(self.rings.scatter(maps[row]).astype(float))
+            else:
+                value = float(maps[row, 0])
+                rows.append(settings.default if maps[row, 0] == np.float32(settings.default) else value)
+        return tuple(rows)
+
+    def _values_path(self, name: tuple[str, int]) -> str:
+        dataset = next(parameter.dataset for parameter in self.sed.parameters if parameter.key == name[0])
+        return f"restart/{self.label}/{dataset}_{name[1]}"
+
+    def restore(self, sample: Mapping[str, np.ndarray]) -> IndexState:
+        fields = {
+            p.key: self._fields(sample[f"{self.label}/{p.dataset}_map"], self.parameters[p.key])
+            for p in self.sed.parameters
+        }
+        state = IndexState(fields, {})
+        for name in self.patches:
+            state = self.with_values(state, name, sample[self._values_path(name)])
+        return state
+
+    def record(self, state: IndexState) -> dict[str, np.ndarray]:
+        """Return each parameter's map, and the drawn values in full precision; whole on rank 0."""
+        record = {self._values_path(name): values for name, values in state.values.items()}
+        for parameter in self.sed.parameters:
+            rows = np.array(
+                [np.broadcast_to(row, self.rings.npix) for row in state.fields[parameter.key]], "f4"
+            )
+            record[f"{self.label}/{parameter.dataset}_map"] = self.rings.collect(rows)
+            groups = [name for name in self.patches if name[0] == parameter.key]
+            if any(self.patches[name].group.layout == "pixreg" for name in groups):
+                record[f"{self.label}/{parameter.dataset}_pixreg_val"] = self._region_table(state, groups)
+        return record
+
+    def _region_table(self, state: IndexState, groups: list[tuple[str, int]]) -> np.ndarray:
+        """Return (Stokes group, region), padded with zeros, as Commander writes it."""
+        kept = {"fullsky": 1, "pixreg": -1, "single_pix": 0}
+        rows = [state.values[name][: kept[self.patches[name].group.layout]] for name in groups]
+        return np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+
+
+def _fixed(parameter: SedParameter) -> ParameterSettings:
+    numbers = dataclasses.asdict(parameter)
+    return ParameterSettings(**{name: numbers[name] for name in ("low", "high", "default")})

@@ -79,10 +79,10 @@ class Sample(Mapping[str, np.ndarray]):
                 raise KeyError(f"{self}: has no dataset {path!r}")
             return np.asarray(dataset[()])
 
-    def read(self, paths: Iterable[str]) -> dict[str, np.ndarray]:
-        """Return those of the datasets that exist, opening the file once."""
+    def read(self, paths: Iterable[str], part: Any = ()) -> dict[str, np.ndarray]:
+        """Return those of the datasets that exist, or the slice ``part`` of each, opening the file once."""
         with self._group() as group:
-            return {path: np.asarray(group[path][()]) for path in paths if path in group}
+            return {path: np.asarray(group[path][part]) for path in paths if path in group}
 
     def __contains__(self, path: object) -> bool:
         return path in self._listing()

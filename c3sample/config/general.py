@@ -96,10 +96,11 @@ class RunSettings:
     )
     tod_storage: str = key(
         "TOD_STORAGE",
-        default="memory",
-        choices=("memory", "mmap"),
+        default="auto",
+        choices=("auto", "memory", "mmap"),
         physics=False,
-        help="Hold the compressed TOD in RAM, or map it from disk. The results are the same.",
+        help="Hold the compressed TOD in RAM, or map it from disk; `auto` takes RAM where it fits. "
+        "The results are the same.",
     )
     sample_amplitudes: bool = key(
         "SAMPLE_SIGNAL_AMPLITUDES", default=True, help="Draw the components' amplitudes."

@@ -184,6 +184,12 @@ def resolve(path: str | Path, overrides: Overrides = ()) -> ParameterFile:
     return resolver.file
 
 
+def parse_resolved(text: str) -> dict[str, str]:
+    """Return {KEY: text} of the flat parameter file that a chain records."""
+    lines = (line.partition("=") for line in text.splitlines() if not line.startswith("#"))
+    return {name.strip(): _first_word(value)[0] for name, _, value in lines}
+
+
 def fault_list(path: Path, faults: list[str]) -> InputError:
     """Return one error that lists all of a file's faults."""
     if len(faults) == 1:

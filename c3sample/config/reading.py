@@ -50,20 +50,36 @@ class Reading:
 
     def __init__(self, root: type, file: ParameterFile) -> None:
         self.file = file
-        self.findings = Findings(file, list(file.faults), list(file.warnings))
+        self._meant: dict[str, str | None] = {}
+        self._build(root)
+        if unknown := self._unknown_keys(root):
+            # Once more, now knowing which absent keys the user meant to set.
+            self._meant = {name: nearest_name(name, catalogue(root)) for name in unknown}
+            self._build(root)
+        for name, meant in self._meant.items():
+            advice = f"did you mean {meant}?" if meant else "if it does not matter here, remove it"
+            self.findings.fault(name, f"unknown key; {advice}")
+        self.unused = [name for name in file.entries if name not in self._read and name not in self._meant]
+        self._run_checks("check_keys")
+
+    def _build(self, root: type) -> None:
+        self.findings = Findings(self.file, list(self.file.faults), list(self.file.warnings))
         self.inert: list[str] = []
         self._read: set[str] = set()
         self._values: dict[str, tuple[Key, Any, str]] = {}
         self._present_names: dict[str, str] = {}
         self._sections: list[tuple[Any, Scope]] = []
         self._excluded: set[str] = set()
-        listings = catalogue(root)
-        unknown = [name for name in file.entries if look_up(name, listings) is None]
-        self._meant = {name: nearest_name(name, listings) for name in unknown}
         self.settings = self._section(root, Scope(self.findings))
-        self._report_unknown()
-        self.unused = [name for name in file.entries if name not in self._read]
-        self._run_checks("check_keys")
+
+    def is_excluded(self, name: str) -> bool:
+        """Tell whether a key belongs to a band or component that is switched off."""
+        match = re.fullmatch(r"(BAND|COMP)_.*?([0-9]+)(_SMOOTH[0-9]+)?", name)
+        return match is not None and match[2] in self._excluded
+
+    def _unknown_keys(self, root: type) -> list[str]:
+        unread = (name for name in self.file.entries if name not in self._read and not self.is_excluded(name))
+        return [name for name in unread if look_up(name, catalogue(root)) is None]
 
     @property
     def faults(self) -> list[str]:
@@ -71,6 +87,10 @@ class Reading:
 
     def check_files(self) -> None:
         """Add the faults of the input files."""
+        self._require_files()
+        self._run_checks("check_files")
+
+    def _require_files(self) -> None:
         for name, (key, value, _) in self._values.items():
             if isinstance(value, InitSource):
                 self._check_start(name, value)
@@ -78,7 +98,6 @@ class Reading:
                 for path in value if isinstance(value, tuple) else (value,):
                     if isinstance(path, Path):
                         self.findings.require_file(name, path)
-        self._run_checks("check_files")
 
     def _check_start(self, name: str, source: InitSource) -> None:
         if source.file is not None:
@@ -90,8 +109,9 @@ class Reading:
 
     def resolved_text(self) -> str:
         """Return a flat parameter file that states this run, with every default."""
-        width = max(map(len, self._values))
-        return "".join(f"{name:{width}} = {quoted(text)}\n" for name, (_, _, text) in self._values.items())
+        texts = {self._present_names[name]: text for name, (_, _, text) in self._values.items()}
+        width = max(map(len, texts))
+        return "".join(f"{name:{width}} = {quoted(text)}\n" for name, text in texts.items())
 
     def physics(self) -> dict[str, str]:
         """Return the keys that define the posterior, by their present names, in a form fit for comparing."""
@@ -111,16 +131,17 @@ class Reading:
                 except FaultyValue:
                     pass
                 except InputError as error:
-                    if not self.findings.is_about_missing_file(error):
-                        self.findings.faults.append(str(error))
+                    self._file_fault(error)
 
-    def _report_unknown(self) -> None:
-        for name, meant in self._meant.items():
-            number = re.fullmatch(r"(BAND|COMP)_.*?([0-9]+)(_SMOOTH[0-9]+)?", name)
-            if number is None or number[2] not in self._excluded:
-                self._read.add(name)
-                advice = f"did you mean {meant}?" if meant else "if it does not matter here, remove it"
-                self.findings.fault(name, f"unknown key; {advice}")
+    def _is_about_missing_file(self, error: ValueError) -> bool:
+        if not isinstance(error, InputError):
+            return False
+        self._require_files()
+        return self.findings.is_about_missing_file(error)
+
+    def _file_fault(self, error: InputError) -> None:
+        if not self._is_about_missing_file(error) and str(error) not in self.findings.faults:
+            self.findings.faults.append(str(error))
 
     def _section(self, owner: type, scope: Scope, number: int | None = None) -> Any:
         if number is not None and any(field.name == "number" for field in dataclasses.fields(owner)):
@@ -129,6 +150,9 @@ class Reading:
             try:
                 scope._values[name] = self._field(name, declaration, kind, scope)
             except FaultyValue:
+                scope._faulty.add(name)
+            except InputError as error:
+                self._file_fault(error)
                 scope._faulty.add(name)
         for pattern, meaning in {**getattr(owner, "LACKING", {}), **getattr(owner, "INERT", {})}.items():
             self._without_effect(scope.spell(pattern), meaning)
@@ -208,7 +232,7 @@ class Reading:
             if value in (None, ()) and key.required is not None and key.required(scope):
                 raise ValueError(f"is needed here. {key.help}")
         except ValueError as error:
-            if entry is not None or not self.file.broken_blocks:
+            if (entry or not self.file.broken_blocks) and not self._is_about_missing_file(error):
                 self.findings.fault(name, str(error))
             raise FaultyValue from None
         is_plain = isinstance(value, Path | InitSource) or (key.parse is None and not hasattr(value, "parse"))

@@ -53,7 +53,7 @@ class Settings:
 def load_settings(path: str | Path, overrides: Overrides = ()) -> Settings:
     """Read a parameter file. If a key is faulty, one InputError lists all faults, the input files' too."""
     reading = Reading(Settings, resolve(path, overrides))
-    if reading.findings.faults:
+    if reading.faults:
         reading.check_files()
         raise fault_list(reading.file.path, reading.faults)
     return dataclasses.replace(

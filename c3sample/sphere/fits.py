@@ -3,11 +3,12 @@
 Maps come back as float64 (nmaps, npix): RING, Galactic, in the COSMO convention, NaN where there are no data.
 """
 
+import functools
 import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -34,6 +35,7 @@ __all__ = [
 ]
 
 UNSEEN = -1.6375e30
+_BLOCK_SIZE = 2880
 
 _PREFIXES = {"": "", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
 _SCALES = {"": "", "cmb": "_cmb", "tcmb": "_cmb", "thermodynamic": "_cmb", "thermo": "_cmb"}
@@ -304,25 +306,46 @@ def read_pixel_window(path: str | Path, nside: int, lmax: int) -> np.ndarray:
     return columns[[0, min(1, len(columns) - 1)]]
 
 
-def _header_text(value: Any) -> Any:
-    """FITS headers hold printable ASCII alone."""
-    return value.encode("unicode_escape").decode() if isinstance(value, str) else value
+@functools.cache
+def _creator() -> str:
+    return f"c3cmb {version('c3cmb')}"
 
 
-def _write_table(path: str | Path, columns: list[fits.Column], header: Mapping[str, Any]) -> None:
-    table = fits.BinTableHDU.from_columns(columns)
-    for name, value in {**header, "CREATOR": f"c3cmb {version('c3cmb')}"}.items():
-        value, comment = value if isinstance(value, tuple) else (value, "")
-        table.header[name] = (_header_text(value), comment)
-    partial = Path(path).with_name(f".partial.{Path(path).name}")
+def _card(name: str, value: Any) -> fits.Card:
+    value, comment = value if isinstance(value, tuple) else (value, "")
+    if isinstance(value, str):
+        # A header holds printable ASCII alone, and a long value leaves no room for a comment.
+        value = value.encode("unicode_escape").decode()
+        comment = comment if len(value) + len(comment) < 60 else ""
+    return fits.Card(name, value, comment)
+
+
+def _write_table(
+    path: str | Path, columns: np.ndarray, names: Sequence[str], unit: str, header: Mapping[str, Any]
+) -> None:
+    """Write float columns (ncolumns, nrows). Astropy's tables take longer than a small iteration."""
+    rows = np.ascontiguousarray(columns.T, columns.dtype.newbyteorder(">"))
+    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows[0].nbytes, "NAXIS2": len(rows)}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
+    for number, name in zip(range(1, len(columns) + 1), names, strict=True):
+        cards |= {f"TTYPE{number}": name, f"TFORM{number}": "D" if rows.itemsize == 8 else "E"}
+        cards |= {f"TUNIT{number}": unit} if unit else {}
+    headers = (
+        {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True},
+        {**cards, **header, "CREATOR": _creator()},
+    )
+    partial = Path(path).with_name(f".{Path(path).name}.partial")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Card is too long")
-            table.writeto(partial, overwrite=True)
+        with partial.open("wb") as stream:
+            for keywords in headers:
+                stream.write(fits.Header([_card(*item) for item in keywords.items()]).tostring().encode())
+            stream.write(rows.data)
+            stream.write(bytes(-rows.nbytes % _BLOCK_SIZE))
         partial.replace(path)
     except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+        with suppress(OSError):
+            partial.unlink()
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def write_map(
@@ -341,11 +364,6 @@ def write_map(
     values = np.atleast_2d(values)
     nmaps, npix = values.shape
     stored = np.where(np.isfinite(values), values, UNSEEN).astype(dtype)
-    code = "D" if dtype is np.float64 else "E"
-    columns = [
-        fits.Column(name, code, unit=unit or None, array=row)
-        for name, row in zip(names or ("I_STOKES", "Q_STOKES", "U_STOKES")[:nmaps], stored, strict=True)
-    ]
     healpix = {
         "PIXTYPE": "HEALPIX",
         "ORDERING": "RING",
@@ -359,18 +377,17 @@ def write_map(
         "POLCCONV": "COSMO",
         "BAD_DATA": UNSEEN,
     }
-    _write_table(path, columns, {**healpix, **(header or {})})
+    names = names or ("I_STOKES", "Q_STOKES", "U_STOKES")[:nmaps]
+    _write_table(path, stored, names, unit, {**healpix, **(header or {})})
 
 
 def write_beam(path: str | Path, beam: np.ndarray) -> None:
     """Write b_l, (lmax + 1,) or (3, lmax + 1)."""
-    rows = np.atleast_2d(beam)
-    columns = [fits.Column(name, "D", array=row) for name, row in zip("TEB", rows, strict=False)]
-    _write_table(path, columns, {"MAX-LPOL": rows.shape[1] - 1})
+    rows = np.atleast_2d(beam).astype(float)
+    _write_table(path, rows, "TEB"[: len(rows)], "", {"MAX-LPOL": rows.shape[1] - 1})
 
 
 def write_pixel_window(path: str | Path, window: np.ndarray, nside: int | None = None) -> None:
     """Write a pixel window (2, lmax + 1)."""
-    names = ("TEMPERATURE", "POLARIZATION")
-    columns = [fits.Column(name, "D", array=row) for name, row in zip(names, window, strict=True)]
-    _write_table(path, columns, {"MAX-LPOL": window.shape[1] - 1, **({"NSIDE": nside} if nside else {})})
+    header = {"MAX-LPOL": window.shape[1] - 1, **({"NSIDE": nside} if nside else {})}
+    _write_table(path, window.astype(float), ("TEMPERATURE", "POLARIZATION"), "", header)

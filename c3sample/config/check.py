@@ -1,0 +1,40 @@
+"""``c3sample check``: every fault of a parameter file and of its inputs, and what a run would do."""
+
+import logging
+import sys
+from pathlib import Path
+
+from c3sample.config.grammar import Overrides, fault_list, resolve
+from c3sample.config.outline import outline
+from c3sample.config.reading import Reading
+from c3sample.config.run import Settings
+from c3sample.terminal import printable
+
+log = logging.getLogger("c3sample")
+
+
+def check_inputs(settings: Settings) -> None:
+    """Raise one InputError for all faults of the input files of `load_settings`' result, and log warnings."""
+    if settings.source is None:
+        raise ValueError("these settings do not come from a parameter file")
+    reading = Reading(Settings, settings.source)
+    reading.check_files()
+    for warning in reading.findings.warnings:
+        log.warning("%s", warning)
+    if reading.faults:
+        raise fault_list(reading.file.path, reading.faults)
+
+
+def main(param: Path, overrides: Overrides = ()) -> int:
+    reading = Reading(Settings, resolve(param, overrides))
+    keys_are_sound = not reading.faults
+    reading.check_files()
+    # Also when files are missing, since a file is often prepared far from its data.
+    if keys_are_sound:
+        print(printable(outline(reading)), flush=True)
+    for warning in reading.findings.warnings:
+        print(f"c3sample: warning: {printable(warning)}", file=sys.stderr)
+    if reading.faults:
+        raise fault_list(reading.file.path, reading.faults)
+    print(f"\n{param}: no faults")
+    return 0

@@ -1,0 +1,98 @@
+"""A draw of a few sky modes that all bands share, with every gain integrated out.
+
+The gains given the sky, and the sky given the gains, are each some twenty times narrower than their joint
+posterior along the solar dipole. This draw moves along that ridge in one step.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from c3sample.tod.gain.band_fit import BandFit
+
+_TAIL_DEGREES = 8
+_JUMPS = 4
+
+
+@dataclass(frozen=True)
+class JointDensity:
+    """The posterior of coefficients c, (K,), which are zero at the present state.
+
+    Each band's templates change by ``responses[b] @ c``. All else adds
+    ``gradient.c - c.precision.c/2 + jacobian ln(1 + c[0])``; the last term is for a c[0] that scales the sky.
+    """
+
+    fits: Sequence[BandFit]
+    responses: Sequence[np.ndarray]
+    gradient: np.ndarray
+    precision: np.ndarray
+    jacobian: float = 0.0
+
+    def log_density(self, c: np.ndarray) -> float:
+        changes = [response @ c for response in self.responses]
+        if any(change[0] <= -1 for change in changes) or (self.jacobian and c[0] <= -1):
+            return -math.inf
+        total = float(c @ (self.gradient - self.precision @ c / 2))
+        total += self.jacobian * math.log1p(c[0]) if self.jacobian else 0
+        return total + sum(fit.log_marginal(change) for fit, change in zip(self.fits, changes, strict=True))
+
+    def quadratic(self, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient at c, and a matrix R with RR' near the covariance; it leaves out flat directions."""
+        gradient, curvature = self.gradient - self.precision @ c, self.precision.copy()
+        if self.jacobian:
+            gradient[0] += self.jacobian / (1 + c[0])
+            curvature[0, 0] += self.jacobian / (1 + c[0]) ** 2
+        for fit, response in zip(self.fits, self.responses, strict=True):
+            slope, bend = fit.quadratic(response @ c)
+            gradient += slope @ response
+            curvature += response.T @ bend @ response
+        diagonal = np.diag(curvature)
+        scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+        kept = values > 1e-9
+        # The symmetric root, since the signs of eigenvectors can flip with rounding, and so with the ranks.
+        return gradient, scale[:, None] * (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+
+    def peak(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the most probable c, found by Gauss-Newton steps, and the R of `quadratic` there."""
+        c = np.zeros(self.gradient.size)
+        height = self.log_density(c)
+        for _ in range(50):
+            gradient, root = self.quadratic(c)
+            pull = gradient @ root
+            if pull @ pull < 1e-4:
+                break
+            for fraction in 0.5 ** np.arange(12):
+                trial = c + fraction * (root @ pull)
+                rival = self.log_density(trial)
+                if rival > height:
+                    c, height = trial, rival
+                    break
+            else:
+                break
+        return c, root
+
+    def draw(self, rng: np.random.Generator | None) -> np.ndarray:
+        """Return c after Metropolis jumps from a Student distribution about the peak; without ``rng``, the peak."""
+        peak, root = self.peak()
+        if rng is None:
+            return peak
+        scale = np.sqrt((root**2).sum(axis=1))
+        scale[scale == 0] = 1
+        whiten = np.linalg.pinv(root / scale[:, None], rcond=1e-8) / scale
+        exponent = (_TAIL_DEGREES + round(np.trace(whiten @ root))) / 2
+
+        def log_weight(c: np.ndarray) -> float:
+            distance = whiten @ (c - peak)
+            return self.log_density(c) + exponent * math.log1p(distance @ distance / _TAIL_DEGREES)
+
+        c = np.zeros(peak.size)
+        weight = log_weight(c)
+        for _ in range(_JUMPS):
+            trial = peak + root @ rng.standard_normal(c.size) * math.sqrt(_TAIL_DEGREES / rng.chisquare(_TAIL_DEGREES))
+            rival = log_weight(trial)
+            if rival - weight > -rng.exponential():
+                c, weight = trial, rival
+        return c

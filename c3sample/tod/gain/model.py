@@ -1,0 +1,108 @@
+"""A band's gains: their state, their prior, and their place in the chain."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from c3sample.config.gain import GainSettings
+from c3sample.tod.gain.jumplist import read_jumplist
+
+# Rows of a Gram matrix. The sky's dipoles follow.
+RESIDUAL, ORBITAL, SKY = range(3)
+# A file's gain that is this many prior widths from the data's is a placeholder, not a measurement.
+_IMPLAUSIBLE = 4.0
+_HOUR = 1 / 24
+
+log = logging.getLogger("c3sample")
+
+
+@dataclass(frozen=True)
+class GainState:
+    gain: np.ndarray
+    """(detectors, scans), in TOD units per K_CMB."""
+    drift: np.ndarray
+    """(detectors,): the rms of the random walk after one day, over ``reference``."""
+    reference: np.ndarray
+    """(detectors,): the centre and the scale of the prior."""
+
+
+def _usable(gains: np.ndarray) -> np.ndarray:
+    return np.isfinite(gains) & (gains != 0)
+
+
+def _intervals(times: np.ndarray) -> np.ndarray:
+    """Return the days from each scan to the next."""
+    days = abs(np.diff(np.where(_usable(times), times, np.nan)))
+    if days.size and not (days > 0).any():
+        log.warning("the scans have no distinct start times, so the gain prior takes them as an hour apart")
+        return np.full(days.size, _HOUR)
+    return np.where(np.isfinite(days), days, np.nanmedian(days)) if days.size else days
+
+
+class GainModel:
+    """A random walk in time for each detector, which starts afresh at each listed jump.
+
+    ``scan_ids`` (ascending) and ``times`` (MJD) are (scans,); ``file_gains`` is (detectors, scans).
+    """
+
+    def __init__(
+        self, settings: GainSettings, scan_ids: np.ndarray, times: np.ndarray, file_gains: np.ndarray
+    ) -> None:
+        self.settings = settings
+        given = np.asarray(file_gains, float)
+        self._reference = np.array([np.median(row[_usable(row)]) if _usable(row).any() else 1.0 for row in given])
+        self._file_gains = np.where(_usable(given), given, self._reference[:, None])
+        self._days = np.r_[0.0, _intervals(np.asarray(times, float))]
+        self._continues = np.ones(len(scan_ids), bool)
+        starts = np.searchsorted(scan_ids, read_jumplist(settings.jumplist) if settings.jumplist else [])
+        self._continues[np.r_[0, starts[starts < len(scan_ids)]]] = False
+
+    def start(self) -> GainState:
+        drift = np.full(self._reference.size, float(self.settings.drift))
+        return GainState(self._file_gains.copy(), drift, self._reference.copy())
+
+    def prior(self, drift: float) -> np.ndarray:
+        """Return the table that `walk` takes."""
+        variance = np.where(self._continues, drift**2 * self._days, self.settings.level_rms**2)
+        return np.array([variance, self._continues])
+
+    def rough(self, state: GainState, grams: np.ndarray | None) -> GainState:
+        """Return the gains times the one factor for each detector that fits the whole model best.
+
+        This is for a start whose sky is the solar dipole alone. The rest of the sky would bias the gain of a
+        single scan by percents, but it averages down over many.
+        """
+        if grams is None or not self.settings.sample:
+            return state
+        signal = slice(ORBITAL, SKY + 1)
+        slope = (state.gain * grams[..., RESIDUAL, signal].sum(-1)).sum(-1)
+        curvature = (state.gain**2 * grams[..., signal, signal].sum((-1, -2))).sum(-1)
+        factor = 1 + np.divide(slope, curvature, out=np.zeros(slope.size), where=curvature > 0)
+        # A fit that cannot tell the gain from zero to a tenth says less than the files do.
+        factor[factor**2 * curvature < 100] = 1
+        wrong = abs(factor - 1) > _IMPLAUSIBLE * self.settings.level_rms
+        if wrong.any():
+            log.warning(
+                "the solar dipole gives gains %s times those in the TOD files, far outside "
+                "BAND_TOD_GAIN_PRIOR_RMS; the prior of these detectors is centred on the dipole's gain instead",
+                ", ".join(f"{value:.3g}" for value in factor[wrong]),
+            )
+        reference = np.where(wrong, factor, 1) * state.reference
+        return replace(state, gain=state.gain * factor[:, None], reference=reference)
+
+    def record(self, state: GainState) -> dict[str, np.ndarray]:
+        """Return the band's datasets but ``gain``. ``gain0`` is the mean gain, then each detector's offset."""
+        means = state.gain.mean(axis=1)
+        gain0 = np.r_[means.mean(), means - means.mean()]
+        return {"gain0": gain0, "gain_drift": state.drift, "gain_reference": state.reference}
+
+    def restore(self, gain: np.ndarray, datasets: Mapping[str, np.ndarray]) -> GainState:
+        """Return the state of a chain sample. What a sample of Commander's lacks takes its starting value."""
+        start = self.start()
+        drift = np.array(datasets.get("gain_drift", start.drift), float)
+        if self.settings.drift == 0 or self.settings.drift_dex == 0 or not (drift > 0).all():
+            drift = start.drift
+        reference = np.array(datasets.get("gain_reference", start.reference), float)
+        return GainState(np.where(_usable(gain), gain, start.gain), drift, reference)

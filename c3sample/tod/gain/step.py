@@ -1,0 +1,134 @@
+"""The step between the two passes: the gains of all bands, with the sky modes that trade against them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from c3sample.streams import Streams
+from c3sample.tod.gain.band_fit import BandFit
+from c3sample.tod.gain.joint import JointDensity
+from c3sample.tod.gain.model import ORBITAL, GainModel, GainState
+from c3sample.tod.gain.sky_side import DIPOLE_AXES, SOLAR_DIPOLE, SkyModes, sky_modes
+from c3store.errors import InputError
+
+if TYPE_CHECKING:
+    from c3sample.sky.model import SkyModel
+    from c3sample.sky.state import SkyState
+    from c3sample.state import ChainState
+
+__all__ = ["DIPOLE_AXES", "SOLAR_DIPOLE", "BandSums", "GainDraw", "draw_gains"]
+
+# At a fair sample of a right model, the priors pull the sky's scale by about one error.
+_SUSPECT_PULL = 8.0
+
+log = logging.getLogger("c3sample")
+
+
+@dataclass(frozen=True)
+class BandSums:
+    """``grams`` (detectors, scans, T + 1, T + 1) come from `NoiseModel.gram`, and are zero for rejected scans."""
+
+    model: GainModel
+    state: GainState
+    grams: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class GainDraw:
+    gains: dict[str, GainState]
+    sky: SkyState
+    sky_factor: dict[str, float]
+    """By how much a band's data exceed ``sky``. It is 1 unless the orbital dipole alone calibrates the band."""
+
+
+def draw_gains(
+    bands: Mapping[str, BandSums], sky: SkyModel, state: ChainState, streams: Streams, optimize: bool
+) -> GainDraw:
+    """Draw the gains of all TOD bands. Every rank has all the sums, and makes the same draw.
+
+    A band that is calibrated on the orbital dipole alone gets a free factor on its whole sky, which takes
+    away all that the sky says about its absolute gain.
+    """
+    fits = {
+        label: BandFit(band.model, band.state, band.grams)
+        for label, band in bands.items()
+        if band.grams is not None and band.model.settings.sample
+    }
+    loose = [label for label, fit in fits.items() if fit.model.settings.on_orbital_dipole]
+    for label in loose:
+        _require_orbital_dipole(label, bands[label])
+
+    def generator(*keys: str) -> np.random.Generator | None:
+        return None if optimize else streams.generator("gains", *keys)
+
+    for label, fit in fits.items():
+        fit.draw_drifts(generator("drift", label))
+
+    # The sky may move only if every TOD band's likelihood is at hand, and need not if no gain depends on it.
+    modes = sky_modes(sky, state, list(fits)) if len(fits) == len(bands) > len(loose) else None
+    density = _joint_density(fits, loose, modes, optimize)
+    if modes is not None and modes.scales and not optimize and not _scale_is_trusted(modes, density):
+        modes = modes.without_scale()
+        density = _joint_density(fits, loose, modes, optimize)
+    # One rank draws, since a last bit that differed between processors could flip an acceptance.
+    drawn = density.draw(generator("sky")) if density.gradient.size and sky.team.is_root else np.zeros(0)
+    drawn = sky.team.broadcast(drawn)
+
+    gains = {label: band.state for label, band in bands.items()}
+    factors = dict.fromkeys(bands, 1.0)
+    shared = drawn.size - len(loose)
+    for (label, fit), response in zip(fits.items(), density.responses, strict=True):
+        change = response @ drawn
+        gains[label] = fit.draw_gains(change, generator("walk", label))
+        if label in loose:
+            factors[label] = float((1 + change[0]) / (1 + response[0, :shared] @ drawn[:shared]))
+    return GainDraw(gains, state.sky if modes is None else modes.moved(drawn[:shared]), factors)
+
+
+def _require_orbital_dipole(label: str, band: BandSums) -> None:
+    if band.grams is not None and band.grams.any() and not band.grams[..., ORBITAL, ORBITAL].any():
+        raise InputError(
+            f"band {label}: BAND_TOD_ORBITAL_ONLY_ABSCAL or BAND_TOD_ABSCAL_COMP calibrates on the orbital dipole, "
+            "but there is none: the scans' vsun is zero or absent, or BAND_TOD_ORBITAL_DIPOLE is none"
+        )
+
+
+def _joint_density(
+    fits: Mapping[str, BandFit], loose: list[str], modes: SkyModes | None, optimize: bool
+) -> JointDensity:
+    """The coefficients are those of the sky's modes, then one factor for each band in ``loose``."""
+    shared = 0 if modes is None else modes.gradient.size
+    size = shared + len(loose)
+    gradient, precision = np.zeros(size), np.zeros((size, size))
+    responses = {label: np.zeros((fit.size, size)) for label, fit in fits.items()}
+    for column, label in enumerate(loose, start=shared):
+        responses[label][0, column] = 1
+    jacobian = 0
+    if modes is not None:
+        gradient[:shared], precision[:shared, :shared] = modes.gradient, modes.precision
+        jacobian = 0 if optimize else modes.jacobian
+        for label, response in responses.items():
+            response[:, :shared] = modes.responses[label]
+    return JointDensity(list(fits.values()), list(responses.values()), gradient, precision, jacobian)
+
+
+def _scale_is_trusted(modes: SkyModes, density: JointDensity) -> bool:
+    """Tell whether the amplitudes look like a draw from their prior, as far as the absolute gain can feel it.
+
+    If they do not, rescaling them would turn that fault into a wrong calibration within one iteration.
+    """
+    root = density.quadratic(np.zeros(density.gradient.size))[1]
+    error = float(np.linalg.norm(root[0]))
+    if abs(modes.prior_pull) * error < _SUSPECT_PULL:
+        return True
+    log.warning(
+        "the amplitude priors pull the absolute gains by many times their error: they are flat on many modes, or "
+        "do not fit the sky, or the amplitude solve has not converged. If this lasts beyond burn-in, sample or "
+        "widen the spectra, or set BAND_TOD_ORBITAL_ONLY_ABSCAL"
+    )
+    return False

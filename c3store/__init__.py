@@ -1,1 +1,36 @@
 """A compressed store for time-ordered data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from c3store import kernel_cache
+
+if TYPE_CHECKING:
+    from c3store.codec.huffman_delta import HuffmanDelta
+    from c3store.errors import InputError
+    from c3store.ingestion import ingest
+    from c3store.reader import Scan, Store, open
+
+__all__ = ["HuffmanDelta", "InputError", "Scan", "Store", "ingest", "open"]
+
+_HOMES = {
+    "HuffmanDelta": "codec.huffman_delta",
+    "InputError": "errors",
+    "Scan": "reader",
+    "Store": "reader",
+    "ingest": "ingestion",
+    "open": "reader",
+}
+
+kernel_cache.find_a_folder()
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the commands start quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'c3store' has no attribute {name!r}")
+    return getattr(import_module(f"c3store.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

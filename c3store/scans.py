@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from c3store.codec.wire import MAX_NSIDE
 from c3store.errors import InputError
 
 DEFAULT_NPSI = 4096
 MAX_NPSI = 2**24
-MAX_NSIDE = 2**28
 PIXEL_FIELDS = ("pix", "pixA", "pixB")
 ANGLE_FIELDS = ("psi", "psiA", "psiB")
 BIN_FIELDS = tuple(f"{name}_bin" for name in ANGLE_FIELDS)
@@ -73,13 +73,23 @@ class RawScan:
 
     ``streams`` maps a field to one array per detector, of shape (ntod,), or (rows, ntod) for ``diodes``.
     ``values`` holds the scan's own quantities (``time``, ``vsun``, ``load``), and ``detector_values`` those
-    with a leading detector axis (``scalars``).
+    with a leading detector axis (``scalars``). ``weight`` and ``spin_axis`` are a filelist's hints for
+    sharing out scans.
     """
 
     scan_id: int
     streams: Mapping[str, Sequence[np.ndarray] | np.ndarray]
     values: Mapping[str, Any] = field(default_factory=dict)
     detector_values: Mapping[str, Any] = field(default_factory=dict)
+    weight: float = 1.0
+    spin_axis: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def stated_axis(self) -> tuple[float, float]:
+        """The spin axis (theta, phi) that the scan or its filelist gives, or zeros."""
+        load = np.ravel(self.values.get("load", ()))
+        known = load.size == 2 and load.any() and np.isfinite(load).all()
+        return (float(load[0]), float(load[1])) if known else self.spin_axis
 
     @property
     def ntod(self) -> int:
@@ -91,6 +101,17 @@ def psi_to_bins(psi: np.ndarray, npsi: int, offset: float = PSI_OFFSETS["command
     turns = np.asarray(psi, np.float64) / (2 * np.pi)
     bins = np.floor((turns - np.floor(turns)) * npsi + (0.5 - offset)).astype(np.int32)
     return np.where(bins < 1, np.int32(npsi), np.minimum(bins, npsi))
+
+
+def check_header(header: Header, place: object) -> None:
+    """Raise InputError, naming ``place``, unless the header's numbers and labels can be right."""
+    for name, top in (("nside", MAX_NSIDE), ("npsi", MAX_NPSI)):
+        if not 1 <= getattr(header, name) <= top:
+            raise InputError(f"{place}: {name} is {getattr(header, name)}, outside 1..{top}")
+    if not 0 < header.fsamp < np.inf:
+        raise InputError(f"{place}: fsamp is {header.fsamp}, where a sampling rate in Hz is expected")
+    if not header.detectors or len(set(header.detectors)) < len(header.detectors):
+        raise InputError(f"{place}: needs one or more detectors, each once, not {list(header.detectors)}")
 
 
 def first_equal(arrays: Sequence[np.ndarray] | np.ndarray) -> list[int]:

@@ -21,7 +21,7 @@ class Entry:
 
 
 def read_filelist(path: Path) -> list[Entry]:
-    """Return the entries in order of scan id. A file that is not where it is said to be is sought beside the list."""
+    """Return the entries by scan id. A file that is not at its path is looked for beside the list."""
 
     @cache
     def locate(name: str) -> Path:

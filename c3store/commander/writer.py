@@ -35,8 +35,7 @@ def write_file(
     with replacing(path) as partial, _new_file(partial) as file:
         for scan in scans:
             _write_scan(file.create_group(f"{scan.scan_id:06d}"), header, scan, both_names)
-            theta, phi = np.nan_to_num(np.ravel(scan.values.get("load", (0.0, 0.0))))
-            entries.append(Entry(scan.scan_id, path, 1.0, (float(theta), float(phi))))
+            entries.append(Entry(scan.scan_id, path, scan.weight, scan.stated_axis))
             two_horns |= "pixA" in scan.streams
         _write_common(file.create_group("common"), header, [entry.scan_id for entry in entries], two_horns)
     return entries

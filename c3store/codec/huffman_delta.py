@@ -1,0 +1,53 @@
+"""The codec in numcodecs' form."""
+
+from typing import Any
+
+import numpy as np
+from numcodecs.abc import Codec
+from numcodecs.compat import ensure_contiguous_ndarray
+
+from c3store.codec import chunk
+from c3store.codec.wire import CODEC_NAME, CodecError, check_nside
+
+
+class HuffmanDelta(Codec):
+    """Lossless, checksummed compression of integers, float32 or float64 of the type ``dtype``.
+
+    ``nside`` says that the values are HEALPix RING pixels, and 0 that they are not. By default the encoder
+    finds out. It changes the size alone: decoding does not need it.
+    """
+
+    codec_id = CODEC_NAME
+
+    def __init__(self, dtype: Any = "i4", nside: int | None = None) -> None:
+        chunk.stored_dtype(dtype)
+        self.dtype = np.dtype(dtype)
+        self.nside = check_nside(nside)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"id": self.codec_id, "dtype": self.dtype.str, "nside": self.nside}
+
+    def __repr__(self) -> str:
+        return f"HuffmanDelta(dtype={self.dtype.str!r}, nside={self.nside})"
+
+    def encode(self, buf: Any) -> bytes:
+        """Code a buffer in memory order. As in all of numcodecs, its bytes are read as ``dtype``."""
+        if isinstance(buf, np.ndarray) and not buf.flags.f_contiguous:
+            buf = np.ascontiguousarray(buf)
+        data = ensure_contiguous_ndarray(buf).view(np.uint8)
+        if data.size % self.dtype.itemsize:
+            raise CodecError(f"{data.size} bytes are no whole number of {self.dtype} samples")
+        return chunk.encode(data.view(self.dtype), self.nside)
+
+    def decode(self, buf: Any, out: Any = None) -> Any:
+        """Return the samples as a flat array, or put them into ``out``, which must have just their size."""
+        frame = chunk.inspect(ensure_contiguous_ndarray(buf))
+        if frame.dtype != chunk.stored_dtype(self.dtype):
+            raise CodecError(f"the chunk holds {frame.dtype}, and this codec is for {self.dtype}")
+        if out is None:
+            return chunk.decode(frame).astype(self.dtype, copy=False)
+        target = ensure_contiguous_ndarray(out).view(np.uint8)
+        if target.size != frame.size * self.dtype.itemsize:
+            raise CodecError(f"out has {target.size} bytes, and the chunk {frame.size} of {self.dtype}")
+        chunk.decode(frame, target.view(self.dtype))
+        return out

@@ -1,0 +1,124 @@
+"""The ways to turn samples into integers that predict well, and the choice between them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from c3store.codec.alphabet import number_some
+from c3store.codec.healpix import positions
+from c3store.codec.prediction import Plan, choose_plan, sample_windows
+from c3store.codec.series import encode_series
+from c3store.codec.wire import BITS, HEALPIX, LEVELS, MAX_NSIDE, MULTIPLES, unsigned
+
+_MOST_LEVELS = 2**20
+# Runs win outright when fewer than this share of the samples start one, and are tried up to the second.
+_FEW_RUNS, _SOME_RUNS = 1 / 48, 1 / 6
+
+
+@dataclass(frozen=True)
+class _Mapping:
+    """One way to code the samples. ``integers`` is called for the winner alone."""
+
+    kind: int
+    term: int
+    plan: Plan
+    integers: Callable[[], np.ndarray]
+    table: bytes = b""
+
+
+def _words(samples: np.ndarray) -> np.ndarray:
+    """Return a new int64 array of the integers, or of the floats' bits."""
+    return (samples.view(f"i{samples.itemsize}") if samples.dtype.kind == "f" else samples).astype(np.int64)
+
+
+def _bits(words: np.ndarray) -> _Mapping:
+    common = int(np.bitwise_or.reduce(words))
+    zeros = (common & -common).bit_length() - 1 if common else 0
+    plan = choose_plan(sample_windows(words) >> zeros, words.size)
+    return _Mapping(BITS, zeros, plan, lambda: words >> zeros if zeros else words)
+
+
+def _healpix(words: np.ndarray, nside: int | None) -> Iterator[_Mapping]:
+    """Yield the mapping for the given nside, or for the three smallest powers of two that could hold them."""
+    top = int(words.max())
+    smallest = 1 << ((top // 12).bit_length() + 1) // 2
+    windows = sample_windows(words)
+    for size in (nside,) if nside else (smallest, 2 * smallest, 4 * smallest):
+        if size <= MAX_NSIDE and top < 12 * size**2:
+            plan = choose_plan(positions(windows, size), words.size)
+            yield _Mapping(HEALPIX, size, plan, partial(positions, words, size))
+
+
+def _multiples(samples: np.ndarray, words: np.ndarray, step: float) -> Iterator[_Mapping]:
+    for part, bits in ((samples[:64], words[:64]), (samples, words)):
+        with np.errstate(all="ignore"):
+            factors = np.rint(part.astype(np.float64) / step).astype(np.int64)
+            if not np.array_equal(_words((factors * step).astype(samples.dtype)), bits):
+                return
+    plan = choose_plan(sample_windows(factors), factors.size)
+    yield _Mapping(MULTIPLES, int(np.float64(step).view(np.uint64)), plan, lambda: factors)
+
+
+def _levels(samples: np.ndarray, words: np.ndarray) -> Iterator[_Mapping]:
+    """Yield the mapping to ranks among the distinct values, if samples repeat and leave gaps between them."""
+    glimpse = np.unique(sample_windows(words))
+    seen = min(words.size, sample_windows(words).size)
+    gaps = np.diff(glimpse)
+    dense = np.gcd.reduce(gaps) == 1 if samples.dtype.kind != "f" else 4 * np.sum(gaps == 1) > gaps.size
+    if glimpse.size > seen - seen // 200 - 1 or dense:
+        return
+    most = min(words.size, _MOST_LEVELS)
+    ids, keys, _, left = number_some(words, min(most, 4 * glimpse.size))
+    if left:
+        ids, keys, _, left = number_some(words, min(most, keys.size + left))
+    if left:
+        return
+    # The bits of negative floats run against their values.
+    rising = (
+        keys ^ ((keys >> 63) & (2 ** (8 * samples.itemsize - 1) - 1)) if samples.dtype.kind == "f" else keys
+    )
+    order = np.argsort(rising)
+    ranks = np.argsort(order)
+    plan = choose_plan(ranks[sample_windows(ids)], words.size)
+    yield _Mapping(LEVELS, keys.size, plan, lambda: ranks.take(ids), encode_series(keys[order]))
+
+
+def _candidates(samples: np.ndarray, nside: int | None, step: float | None) -> Iterator[_Mapping]:
+    words = _words(samples)
+    yield (plain := _bits(words))
+    if samples.dtype.kind == "f":
+        yield from _multiples(samples, words, step or 1.0)
+    elif (nside or (nside is None and plain.plan.bits_per_sample > 2)) and words.min() >= 0:
+        yield from _healpix(words, nside)
+    if not nside:
+        yield from _levels(samples, words)
+
+
+def _encode(samples: np.ndarray, lengths: np.ndarray | None, nside: int | None, step: float | None) -> bytes:
+    best = min(
+        _candidates(samples, nside, step),
+        key=lambda mapping: mapping.plan.bits_per_sample * samples.size + 8 * len(mapping.table),
+    )
+    parts = (
+        unsigned(best.kind, best.term, 0 if lengths is None else lengths.size),
+        best.table,
+        b"" if lengths is None else encode_series(lengths),
+        encode_series(best.integers(), best.plan),
+    )
+    return b"".join(parts)
+
+
+def encode_body(samples: np.ndarray, nside: int | None, step: float | None) -> bytes:
+    """Return a chunk's mapping byte and body, for a flat array of one or more samples."""
+    bits = samples.view(f"u{samples.itemsize}")
+    changes = bits[1:] != bits[:-1]
+    share = np.count_nonzero(changes) / samples.size
+    bodies = []
+    if share >= _FEW_RUNS:
+        bodies.append(_encode(samples, None, nside, step))
+    if share < _SOME_RUNS:
+        edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [samples.size]])
+        bodies.append(_encode(samples[edges[:-1]], edges[1:] - edges[:-1], nside, step))
+    return min(bodies, key=len)

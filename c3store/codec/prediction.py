@@ -1,0 +1,122 @@
+"""Predictors for a series of 64-bit integers, and the choice between them.
+
+Order 0 predicts a constant. Order 1 predicts ``start + (total >> leak)``, where ``total`` sums the residuals
+so far: the last sample for leak 0, and otherwise a running mean over about 2^leak samples, which follows
+a drift without doubling the variance of white noise. Orders 2 and 3 take further differences.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from c3store.codec.wire import MAX_SHIFT
+
+# (order, leak), the cheapest to decode first.
+_CANDIDATES = np.array([(1, 0), (0, 0), (1, 1), (1, 2), (1, 3), (1, 5), (2, 0), (3, 0)])
+_WINDOWS, _WINDOW, _WARM_UP = 16, 160, 32
+# In bits per sample: what a choice that decodes more slowly must save.
+_MARGIN, _SHIFT_MARGIN = 0.005, 0.08
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A predictor, the number of low bits of a residual that are left uncoded, and the expected cost."""
+
+    order: int
+    leak: int
+    shift: int
+    bits_per_sample: float
+
+
+@njit(cache=True, nogil=True)
+def find_residuals(values: np.ndarray, order: int, leak: int, start: int, residuals: np.ndarray) -> None:
+    total = last_slope = last_bend = 0
+    if order == 0:
+        for i in range(values.size):
+            residuals[i] = values[i] - start
+    elif leak == 0:
+        residuals[0] = values[0] - start
+        for i in range(values.size - 1):
+            residuals[np.uint64(i + 1)] = values[np.uint64(i + 1)] - values[i]
+    else:
+        for i in range(values.size):
+            residuals[i] = values[i] - start - (total >> leak)
+            total += residuals[i]
+    if order > 1:
+        for i in range(values.size):
+            bend = residuals[i] - last_slope
+            last_slope = residuals[i]
+            residuals[i] = bend - last_bend if order > 2 else bend
+            last_bend = bend
+
+
+@njit(cache=True, nogil=True)
+def _try_all(windows: np.ndarray, starts: np.ndarray, candidates: np.ndarray, trials: np.ndarray) -> None:
+    for k in range(len(candidates)):
+        order, leak = candidates[k, 0], candidates[k, 1]
+        for w in range(len(windows)):
+            find_residuals(windows[w], order, leak, starts[w if order else 0], trials[k, w])
+
+
+@njit(cache=True, nogil=True)
+def _best_shift(ascending: np.ndarray, counts: np.ndarray, logs: np.ndarray, total: int) -> tuple[int, float]:
+    """Return the best shift and its bits per sample, from a sorted sample of residuals, which is used up."""
+    size = distinct = ascending.size
+    for i in range(size):
+        counts[i] = 1
+    best_shift, best_bits = 0, np.inf
+    shift = step = 0
+    while True:
+        found = 0
+        for i in range(distinct):
+            value, count = ascending[i] >> step, counts[i]
+            if found and value == ascending[found - 1]:
+                counts[found - 1] += count
+            else:
+                ascending[found], counts[found] = value, count
+                found += 1
+        distinct = found
+        entropy, lone = 0.0, 0
+        for i in range(distinct):
+            entropy += counts[i] * (logs[size] - logs[counts[i]])
+            lone += counts[i] == 1
+        # What a sample meets once stands for all that it missed. Past the table's size, values are escapes.
+        spread = abs(float(ascending[distinct - 1 - distinct // 8]) - float(ascending[distinct // 8]))
+        escapes = 5.0 * lone + max(distinct - 160, 0) * (8 + 1.15 * np.log2(1 + spread))
+        bits = shift + (entropy + escapes) / size + 12 * distinct / total + (_SHIFT_MARGIN if shift else 0)
+        if bits < best_bits:
+            best_shift, best_bits = shift, bits
+        if shift + 1 > best_bits or distinct < 8 or shift == MAX_SHIFT:
+            return best_shift, best_bits
+        step = min(3 if distinct > 1500 else 1, MAX_SHIFT - shift)
+        shift += step
+
+
+_LOGS = np.log2(np.maximum(np.arange(_WINDOWS * _WINDOW + 1), 1))
+
+
+def sample_windows(values: np.ndarray) -> np.ndarray:
+    """Return evenly spread stretches of a series as rows, or all of a short one as one row."""
+    if values.size <= _WINDOWS * _WINDOW:
+        return values[None]
+    # Multiples of the golden ratio move the windows off any period that the series has.
+    stride = values.size // _WINDOWS
+    turns = np.arange(_WINDOWS) * 0.6180339887 % 1
+    firsts = np.arange(_WINDOWS) * stride + (turns * (stride - _WINDOW)).astype(np.int64)
+    return values[firsts[:, None] + np.arange(_WINDOW)]
+
+
+def choose_plan(windows: np.ndarray, total: int) -> Plan:
+    """Return the cheapest plan for a series of ``total`` samples, judged by its int64 ``sample_windows``."""
+    trials = np.empty((len(_CANDIDATES), *windows.shape), np.int64)
+    _try_all(windows, windows[:, 0].copy(), _CANDIDATES, trials)
+    settled = trials[:, :, _WARM_UP if len(windows) > 1 else 0 :].reshape(len(_CANDIDATES), -1)
+    settled.sort(axis=1)
+    counts = np.empty(settled.shape[1], np.int64)
+    best = Plan(1, 0, 0, np.inf)
+    for (order, leak), residuals in zip(_CANDIDATES.tolist(), settled, strict=True):
+        shift, bits = _best_shift(residuals, counts, _LOGS, total)
+        if bits < best.bits_per_sample - _MARGIN:
+            best = Plan(order, leak, shift, bits)
+    return best

@@ -25,8 +25,8 @@ from c3store.team import Team
 
 _PRODUCTS = ("param.txt", "truth.h5", "data", "chains")
 _MARK = ".c3sim"
-# Detector samples in one HDF5 file, about: a few seconds' work, so that ranks share even a short mission.
-_SAMPLES_PER_FILE = 4_000_000
+# Each HDF5 file has one writer, so even a short mission is split for ranks to share.
+_SAMPLES_PER_FILE, _FEWEST_FILES = 32_000_000, 4
 
 
 def describe(
@@ -72,9 +72,9 @@ def _repoint(path: Path, old: str, new: str) -> None:
     path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
 
 
-def write_scans(observer: Observer, folder: Path, as_store: bool, team: Team) -> str:
-    """Write all of a band's scans, a scan at a time, and return the name of its filelist or store."""
-    label, ids = observer.band.label, [period.id for period in observer.periods]
+def write_scans(observer: Observer, folder: Path, as_store: bool, team: Team, ids: list[int]) -> str:
+    """Write a band's scans, one at a time, and return the name of its filelist or store."""
+    label = observer.band.label
     if as_store:
         from c3store.writer import write_store
 
@@ -83,7 +83,7 @@ def write_scans(observer: Observer, folder: Path, as_store: bool, team: Team) ->
     size = sample_count(observer.strategy, observer.periods[0], observer.rate) * len(
         observer.header.detectors
     )
-    step = max(_SAMPLES_PER_FILE // size, 1)
+    step = max(min(_SAMPLES_PER_FILE // size, len(ids) // _FEWEST_FILES), 1)
     starts = list(range(0, len(ids), step))
     entries = []
     for start in starts[team.rank :: team.size]:
@@ -152,9 +152,9 @@ def write_simulation(
         announce(f"band {band.label}")
         source = ""
         if isinstance(band, TodBand):
-            source = write_scans(
-                Observer(band, sky, simulation.scan, periods, team), folder, simulation.store, team
-            )
+            observer = Observer(band, sky, simulation.scan, periods, team)
+            source = write_scans(observer, folder, simulation.store, team, [period.id for period in periods])
+            del observer
         if team.is_root:
             band_keys.append(_describe_band(band, sky, source, folder, truth))
     general = {

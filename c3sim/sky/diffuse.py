@@ -182,6 +182,7 @@ class DiffuseComponent(Component):
             "amp_lmax": np.array(model.lmax),
             "amp_nmaps": np.array(model.nmaps),
             **self.spectrum.record,
+            **{f"ratio/{band}": np.array(ratio) for band, ratio in self.ratios.items()},
         }
         for name, values in self.parameters.items():
             record[f"{name}_map"] = np.broadcast_to(

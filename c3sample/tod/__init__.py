@@ -1,1 +1,1 @@
-"""From time-ordered data to gains, noise and maps."""
+"""The TOD step: from time-ordered data and a sky to gains, noise, bandpass shifts and maps."""

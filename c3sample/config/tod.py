@@ -1,0 +1,235 @@
+"""The keys of a band that is analysed from its time-ordered data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from c3sample.config.declare import Checker, Scope, key, only, section
+from c3sample.config.gain import GainSettings
+from c3sample.config.initial import FROM_INIT_CHAIN, InitSource
+from c3sample.config.noise import NoiseSettings
+from c3sample.tod.experiments import experiment_names
+
+EXTRA_MAPS = ("res", "ncorr", "orb", "sl", "bpcorr")
+
+
+def _experiment(text: str, scope: Scope) -> Path | str:
+    if text.lower().endswith(".py"):
+        return scope.input_path(text)
+    if text.upper() not in experiment_names():
+        raise ValueError(
+            f"is not none, {', '.join(experiment_names())} or a Python file that defines an experiment"
+        )
+    return text.upper()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TodSettings:
+    type: Path | str = key(
+        "BAND_TOD_TYPE",
+        default="LFI",
+        parse=_experiment,
+        default_text="none",
+        help="The experiment: LFI, LB, WMAP or a Python file that defines one. With none, the band is a map.",
+    )
+    level: str = key(
+        "BAND_TOD_LEVEL",
+        default="L2",
+        choices=("L1", "L2"),
+        help="L2 reads each detector's signal; L1 forms it from the four diode streams of an LFI radiometer.",
+    )
+    filelist: Path = key(
+        "BAND_TOD_FILELIST",
+        help="A store, or a Commander filelist, which is ingested once into the output folder.",
+    )
+    detectors: tuple[str, ...] = key(
+        "BAND_TOD_DETECTOR_LIST",
+        derive=lambda scope: _detectors_in_data(scope.filelist),
+        default=(),
+        default_text="all in the data",
+        help="The detectors to use, in the order that the chain keeps.",
+    )
+    rimo: Path | None = key(
+        "BAND_TOD_RIMO",
+        default=None,
+        help="The instrument file: each detector's bandpass, beam width, 4-pi beam and sidelobes.",
+    )
+    init: InitSource = key(
+        "BAND_TOD_INIT_FROM_HDF",
+        default=FROM_INIT_CHAIN,
+        physics=False,
+        help="The sample that gives the starting gains, noise, spike and selection.",
+    )
+
+    first_scan: int = key("BAND_TOD_START_SCANID", default=1, low=0, help="The first scan id to use.")
+    last_scan: int | None = key("BAND_TOD_END_SCANID", default=None, low=1, help="The last scan id to use.")
+    scan_columns: int | None = key(
+        "BAND_TOD_TOT_NUMSCAN",
+        default=None,
+        low=1,
+        physics=False,
+        default_text="the top scan id",
+        help="The length of the chain's per-scan arrays, whose column is the scan id less one.",
+    )
+    halfring: int = key(
+        "BAND_TOD_HALFRING",
+        default=0,
+        choices=(0, 1, 2),
+        help="0 uses whole scans, 1 the first half of every scan and 2 the second.",
+    )
+    fft_lengths: Path | None = key(
+        "FFTW3_MAGIC_NUMBERS$",
+        default=None,
+        help="A list of lengths to which scans are cut, as Commander does. With none, no sample is lost.",
+    )
+    flag: int | None = key(
+        "BAND_TOD_FLAG",
+        default=None,
+        none=("auto",),
+        low=-(2**31),
+        high=2**32 - 1,
+        default_text="auto",
+        help="A sample is bad if its flag shares a bit with this. auto is the experiment's usual mask.",
+    )
+    mask: Path | None = key(
+        "BAND_TOD_MAIN_PROCMASK",
+        default=None,
+        none=("none", "fullsky"),
+        help="Sky that is left out of the gain, noise and spike steps, though not out of the map.",
+    )
+    max_flagged: float = key(
+        "BAND_TOD_MAX_FLAGGED_FRACTION",
+        default=1.0,
+        low=0,
+        high=1,
+        help="A detector's scan is rejected if a larger share of it is flagged. Commander has 0.1.",
+    )
+    chisq_threshold: float | None = key(
+        "BAND_TOD_CHISQ_THRESHOLD",
+        default=None,
+        above=0,
+        help="During burn-in, a detector's scan is rejected if |chi2 - n| / sqrt(2n) exceeds this.",
+    )
+
+    orbital_dipole: str = key(
+        "BAND_TOD_ORBITAL_DIPOLE",
+        default="beam",
+        choices=("beam", "pencil", "none"),
+        help="beam takes the orbital dipole through the 4-pi beam where the instrument file has one.",
+    )
+    sidelobes: bool | None = key(
+        "BAND_TOD_SIDELOBES",
+        default=None,
+        none=("auto",),
+        default_text="auto",
+        help="Model the far sidelobes. auto does so where the instrument file has them.",
+    )
+    spike: bool | None = key(
+        "BAND_TOD_SPIKE",
+        default=None,
+        none=("auto",),
+        default_text="auto",
+        help="Sample the 1 Hz spike. auto does so for LFI data that have on-board times.",
+    )
+    leakage: bool = key(
+        "BAND_TOD_LEAKAGE",
+        default=True,
+        help="Give each detector its own bandpass and beam width, and take their mismatch out of the map.",
+    )
+    horn_imbalance: tuple[float, ...] = key(
+        "BAND_TOD_HORN_IMBALANCE",
+        default=(),
+        help="For two-horn data, each detector's fixed x in (1 + x) A - (1 - x) B.",
+    )
+
+    shift_file: Path | None = key(
+        "BAND_TOD_BP_INIT_PROP",
+        default=None,
+        help="Starting bandpass shifts (INIT rows), and which of them are free (PROP rows).",
+    )
+    sample_shifts: str = key(
+        "BAND_TOD_SAMPLE_BANDPASS",
+        default="auto",
+        choices=("auto", "none", "band", "detectors", "all"),
+        help="Which bandpass shifts to sample. auto follows the PROP rows of BAND_TOD_BP_INIT_PROP.",
+    )
+    shift_prior_rms: float | None = key(
+        "BAND_TOD_BP_PRIOR_RMS",
+        default=None,
+        above=0,
+        help="The width in GHz of the Gaussian prior on detectors' offsets, and on the band's shift "
+        "unless BAND_BANDPASS_PRIOR_RMS is set. With none it is flat.",
+    )
+    shift_proposals: int = key(
+        "TOD_NUM_BP_PROPOSALS_PER_ITER$",
+        default=1,
+        low=0,
+        help="Metropolis proposals of the bandpass shifts in each TOD step.",
+    )
+    shift_mask: Path | None = key(
+        "BAND_TOD_SMALL_PROCMASK",
+        default=None,
+        none=("none", "fullsky"),
+        help="Sky that is left out of the fit of the bandpass shifts.",
+    )
+
+    extra_maps: tuple[str, ...] = key(
+        "BAND_TOD_OUTPUT_MAPS",
+        default=(),
+        choices=EXTRA_MAPS,
+        physics=False,
+        help="Maps of the residual, correlated noise, orbital dipole, sidelobes and leakage, for the chain.",
+    )
+    extra_maps_every: int | None = key(
+        "TOD_OUTPUT_AUXILIARY_MAPS_EVERY_NTH_ITER$",
+        default=None,
+        low=0,
+        physics=False,
+        help="Make the maps of BAND_TOD_OUTPUT_MAPS (all five, if it is not set) every n-th iteration only.",
+    )
+
+    noise: NoiseSettings = section(NoiseSettings)
+    gain: GainSettings = section(GainSettings)
+
+    INERT: ClassVar = {
+        "TOD_OUTPUT_4D_MAP_EVERY_NTH_ITER$": "4D maps are an output for other programs, and are not written",
+    }
+    LACKING: ClassVar = {
+        "TOD_INCLUDE_ZODI$": only(False, reason="there is no model of the zodiacal light"),
+        "BAND_TOD_ZODI_SUBTRACTION": only(False, reason="there is no model of the zodiacal light"),
+    }
+
+    def extra_maps_due(self, iteration: int) -> tuple[str, ...]:
+        """Return the names of the maps that this iteration makes on request."""
+        if self.extra_maps_every is None:
+            return self.extra_maps
+        is_due = self.extra_maps_every > 0 and iteration % self.extra_maps_every == 0
+        return (self.extra_maps or EXTRA_MAPS) if is_due else ()
+
+    def check_keys(self, check: Checker) -> None:
+        repeated = sorted({label for label in self.detectors if self.detectors.count(label) > 1})
+        if repeated:
+            check.fault("detectors", f"names {', '.join(repeated)} more than once")
+        if self.last_scan is not None and self.last_scan < self.first_scan:
+            check.fault("last_scan", f"lies before the first scan, {self.first_scan}")
+        if self.sidelobes and self.rimo is None:
+            check.fault("sidelobes", "needs an instrument file (BAND_TOD_RIMO)")
+        if self.sample_shifts in ("detectors", "all") and not self.leakage:
+            check.fault(
+                "sample_shifts", "detectors have no shifts of their own while BAND_TOD_LEAKAGE is off"
+            )
+        if self.horn_imbalance and len(self.horn_imbalance) != len(self.detectors):
+            check.fault("horn_imbalance", f"needs one value for each of the {len(self.detectors)} detectors")
+        if any(abs(value) >= 1 for value in self.horn_imbalance):
+            check.fault("horn_imbalance", "must lie between -1 and 1")
+
+    def check_files(self, check: Checker) -> None:
+        from c3sample.tod.inputs import check_inputs
+
+        check_inputs(self, check)
+
+
+def _detectors_in_data(filelist: Path) -> tuple[str, ...]:
+    from c3sample.tod.inputs import detectors_in_data
+
+    return detectors_in_data(filelist)

@@ -1,0 +1,190 @@
+"""The second pass over the data, which draws the noise and bins what is left.
+
+What is binned is the white residual e = d - g s_tot - s_1Hz - n_corr, with w = (g / sigma0)^2:
+
+    rho = sum w P' e / g        W = sum w P'P        map = band model + W^-1 rho
+
+Each detector's e has that detector's own sky taken off, so bandpass and beam mismatch do not leak.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numba import njit
+
+from c3sample.streams import Streams
+from c3sample.tod.band import TodBand
+from c3sample.tod.cells import Cells, gather, spread
+from c3sample.tod.noise.random import scan_keys
+from c3sample.tod.projection import add_transpose
+from c3sample.tod.selection import Reason
+from c3sample.tod.signal import DetectorSignal, Residual, detector_signals
+from c3sample.tod.skies import Skies
+from c3sample.tod.state import TodState
+from c3sample.tod.timing import BandClock, Laps
+
+_OTHER_HORN_NEGATED = np.array([[1.0, 1.0], [-1.0, 1.0]])
+
+
+@dataclass(frozen=True)
+class MapRequest:
+    """``extras`` names further streams to bin, and ``by_detector`` keeps each detector's sums.
+
+    ``rough`` takes the mean of the correlated noise, and draws nothing. Scans whose |chi-square| exceeds
+    ``threshold`` are rejected.
+    """
+
+    extras: Sequence[str] = ()
+    by_detector: bool = False
+    rough: bool = False
+    threshold: float = np.inf
+
+
+@dataclass(frozen=True)
+class MapSums:
+    """Sums on the band's rings, in powers of K_CMB, and the state after the pass.
+
+    The rows of ``total``, and of each of ``detectors``, are those of rho and then those of W. ``extras``
+    holds the rho of other streams.
+    """
+
+    total: np.ndarray
+    detectors: list[np.ndarray]
+    extras: dict[str, np.ndarray]
+    state: TodState
+
+
+@dataclass(frozen=True)
+class _CellSums:
+    cells: Cells
+    scales: np.ndarray
+    streams: dict[str, np.ndarray]
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _whiten(residual: np.ndarray, correlated: np.ndarray, good: np.ndarray, sigma0: float) -> float:
+    """Take the correlated noise off a residual, and return (chi2 - n) / sqrt(2n) of its good samples."""
+    squares, count = 0.0, 0
+    for t in range(residual.size):
+        residual[t] -= correlated[t]
+        squares += np.float64(residual[t]) ** 2 if good[t] else 0.0
+        count += good[t]
+    return (squares / sigma0**2 - count) / np.sqrt(2 * count)
+
+
+class _Pass:
+    def __init__(
+        self, band: TodBand, skies: Skies, state: TodState, request: MapRequest, streams: Streams
+    ) -> None:
+        self.band, self.request, self.streams = band, request, streams
+        self.state = replace(
+            state, xi=state.xi.copy(), reasons=state.reasons.copy(), chisq=state.chisq.copy()
+        )
+        self.keys = scan_keys(streams, band.scans.ids, len(band.detectors))
+        self.band_sky = band.footprint.fetch(skies.band_map) if "bpcorr" in request.extras else None
+
+    def sum_batch(self, signal: DetectorSignal, rows: np.ndarray, laps: Laps) -> _CellSums:
+        residual = signal.residual(rows, laps)
+        cells = residual.cells
+        correlated = self._draw_noise(signal.detector, residual)
+        laps("noise")
+        streams = {"res": gather(residual.values, cells.of_sample, cells.count)}
+        if self.band.is_differential:
+            streams["sum"] = gather(
+                self._sum_channel(signal.detector, residual), cells.of_sample, cells.count
+            )
+        for name in set(self.request.extras) - {"res"}:
+            stream = correlated if name == "ncorr" else self._term(name, signal, residual)
+            streams[name] = gather(stream, cells.of_sample, cells.count)
+        gains, sigma0 = signal.gains(rows), self.state.xi[signal.detector, rows, 0]
+        accepted = self.state.reasons[signal.detector, rows] == Reason.ACCEPTED
+        scales = np.column_stack([gains, gains**2]) * (accepted / sigma0**2)[:, None]
+        return _CellSums(cells, scales, streams)
+
+    def _draw_noise(self, detector: int, residual: Residual) -> np.ndarray:
+        """Draw xi and the correlated noise of each scan, and leave the white part in the residual."""
+        band, state, batch = self.band, self.state, residual.batch
+        all_correlated = band.scratch("correlated", np.float32, batch.size)
+        for row, part in zip(batch.rows.tolist(), batch.parts, strict=True):
+            values, good, correlated = residual.values[part], residual.good[part], all_correlated[part]
+            xi, centre, key = (
+                state.xi[detector, row],
+                band.noise_centres[detector, row],
+                self.keys[detector, row],
+            )
+            if self.request.rough:
+                drawn = xi if band.noise.wiener(values, good, xi, correlated) else None
+            else:
+                drawn = band.noise.draw(values, good, xi, centre, key, correlated)
+            chisq = np.nan if drawn is None else _whiten(values, correlated, good, drawn[0])
+            if not abs(chisq) < np.inf:
+                state.reasons[detector, row] = Reason.SOLVER
+                values[:] = correlated[:] = 0
+                continue
+            xi[:], state.chisq[detector, row] = drawn, chisq
+            if abs(chisq) > self.request.threshold:
+                state.reasons[detector, row] = Reason.CHI_SQUARE
+        return all_correlated
+
+    def _sum_channel(self, detector: int, residual: Residual) -> np.ndarray:
+        """Draw the residual of the sum of the two horns, which was not measured; see `differential`."""
+        noise = self.band.scratch("extra stream", np.float32, residual.batch.size)
+        noise[:] = 0
+        if not (self.request.rough or self.band.noise.optimize):
+            for row, part in zip(residual.batch.rows, residual.batch.parts, strict=True):
+                generator = self.streams.generator("sum channel", detector, self.band.scans.ids[row])
+                generator.standard_normal(dtype=np.float32, out=noise[part])
+                noise[part] *= self.state.xi[detector, row, 0]
+        return noise
+
+    def _term(self, name: str, signal: DetectorSignal, residual: Residual) -> np.ndarray:
+        """Return the orbital dipole, the sidelobes or the leakage of each sample, in TOD units."""
+        batch, cells = residual.batch, residual.cells
+        values = residual.orbital if name == "orb" else residual.sidelobes
+        if name == "bpcorr":
+            assert self.band_sky is not None
+            values = np.empty_like(residual.sky)
+            signal.project(self.band_sky, cells, values)
+            values = residual.sky - values
+        stream = self.band.scratch("extra stream", np.float32, batch.size)
+        spread(values, cells.of_sample, stream)
+        stream *= np.repeat(signal.gains(batch.rows), np.diff(batch.edges))
+        return stream
+
+    def add(self, detector: int, part: _CellSums, sums: np.ndarray, extras: dict[str, np.ndarray]) -> None:
+        horns, cells = self.band.horns[detector], part.cells
+        targets = [("res", horns, sums), *((name, horns, table) for name, table in extras.items())]
+        if self.band.is_differential:
+            targets.append(("sum", horns * _OTHER_HORN_NEGATED, sums))
+        for name, weights, table in targets:
+            where = (cells.places, cells.angles, cells.edges, weights, self.band.trig)
+            add_transpose(part.streams[name], part.scales, *where, self.band.band.nmaps, table)
+
+
+def bin_residuals(
+    band: TodBand, skies: Skies, state: TodState, request: MapRequest, streams: Streams, clock: BandClock
+) -> MapSums:
+    """Make the pass. Collective."""
+    work, footprint, nmaps = _Pass(band, skies, state, request, streams), band.footprint, band.band.nmaps
+    sums = np.zeros((footprint.size, nmaps * (nmaps + 3) // 2))
+    extras = {name: np.zeros((footprint.size, nmaps)) for name in request.extras}
+    total, detectors = np.zeros((sums.shape[1], band.band.rings.npix)), []
+    for signal in detector_signals(band, skies, work.state, clock):
+        batches = band.scans.batches(state.reasons[signal.detector] == Reason.ACCEPTED)
+        # Adding in the order of the batches, on this thread alone, rounds alike with any number of threads.
+        for part in clock.map(band.team, "binning", partial(work.sum_batch, signal), batches):
+            work.add(signal.detector, part, sums, extras)
+        if request.by_detector:
+            with clock("map"):
+                own = footprint.accumulate(sums)
+                total += own
+                detectors.append(own.astype(np.float32))
+                sums[:] = 0
+    with clock("map"):
+        if not request.by_detector:
+            total = footprint.accumulate(sums)
+        return MapSums(
+            total, detectors, {name: footprint.accumulate(t) for name, t in extras.items()}, work.state
+        )

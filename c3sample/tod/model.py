@@ -1,0 +1,118 @@
+"""The TOD step of the chain, for all TOD bands."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+import c3store
+from c3sample.chain.writer import Record
+from c3sample.clock import Clock
+from c3sample.config.initial import pick_sample
+from c3sample.config.run import Settings
+from c3sample.instrument.band import Band
+from c3sample.instrument.band_map import BandMap
+from c3sample.sky.model import SkyModel
+from c3sample.state import ChainState
+from c3sample.streams import Streams
+from c3sample.tod import records, steps
+from c3sample.tod.band import TodBand, allot
+from c3sample.tod.calibration_pass import gather_sums
+from c3sample.tod.gain.step import BandSums, draw_gains
+from c3sample.tod.residency import choose_mode, store_path
+from c3sample.tod.scratch import Scratch
+from c3sample.tod.sidelobes import CubeMemory
+from c3sample.tod.skies import ModelSkies
+from c3sample.tod.state import TodState
+from c3sample.tod.timing import BandClock
+from c3store.survey import is_store
+from c3store.team import Team
+
+
+def prepare_stores(settings: Settings, team: Team) -> None:
+    """Ingest each filelist into the output folder, unless that is done already. Collective."""
+    for band in settings.bands:
+        if (
+            band.tod is not None
+            and (path := store_path(settings.run, band.label, band.tod)) != band.tod.filelist
+        ):
+            c3store.ingest(band.tod.filelist, path, team, band.tod.first_scan, band.tod.last_scan)
+
+
+class TodModel:
+    """The TOD of the bands, spread over a team. Every method is collective."""
+
+    def __init__(self, settings: Settings, bands: Sequence[Band], team: Team) -> None:
+        self._optimize = settings.run.optimize
+        paths = [store_path(settings.run, band.label, band.tod) for band in settings.bands if band.tod]
+        if not team.on_root(lambda: all(map(is_store, paths))):
+            prepare_stores(settings, team)
+        allotments = [allot(band) for band in bands]
+        node, scratch = team.node(), Scratch()
+        own_bytes = sum(part.open("mmap").stored_bytes() for part in allotments if part.own.size)
+        self.storage = choose_mode(settings.run, own_bytes, node, team)
+        cubes = CubeMemory(node)
+        self.bands = {part.band.label: TodBand(part, self.storage, scratch, cubes) for part in allotments}
+        self._shift_samplers = {label: steps.shift_sampler(band) for label, band in self.bands.items()}
+
+    def start(self, init: Mapping[str, np.ndarray] | None) -> dict[str, TodState]:
+        states = {}
+        for label, band in self.bands.items():
+            states[label] = records.initial_state(band, pick_sample(band.settings.init, init))
+            steps.report_rejections(band, states[label].reasons)
+        return states
+
+    def first_maps(self, state: ChainState, sky: SkyModel, streams: Streams, clock: Clock) -> ChainState:
+        """Return rough gains and maps for a chain that knows no sky yet."""
+        # A later iteration gets here only on the restart of a chain whose sky is held at zero.
+        if state.iteration > 1:
+            return state
+        tod, maps = dict(state.tod), dict(state.maps)
+        for label, band in self.bands.items():
+            tod[label], maps[label] = steps.rough_map(
+                band, tod[label], streams.child(label), BandClock(clock, label)
+            )
+        return replace(state, tod=tod, maps=maps)
+
+    def draw(self, state: ChainState, sky: SkyModel, streams: Streams, clock: Clock) -> ChainState:
+        """Draw the gains and the spike from one pass, and the noise, shifts and maps from a second."""
+        clocks = {label: BandClock(clock, label) for label in self.bands}
+        sums = {
+            label: gather_sums(
+                band,
+                ModelSkies(band, sky, state.sky),
+                state.tod[label],
+                streams.child(label, "gain"),
+                clocks[label],
+            )
+            for label, band in self.bands.items()
+        }
+        with clock("tod/gain"):
+            by_band = {
+                label: BandSums(self.bands[label].gains, s.state.gain, s.grams) for label, s in sums.items()
+            }
+            drawn = draw_gains(by_band, sky, state, streams.child("gain"), self._optimize)
+
+        tod, maps, sky_state = dict(state.tod), dict(state.maps), drawn.sky
+        for label, band in self.bands.items():
+            own = streams.child(label)
+            wave = steps.draw_spike(band, sums[label], own.child("spike"))
+            calibrated = replace(sums.pop(label).state, gain=drawn.gains[label], wave=wave)
+            skies = ModelSkies(band, sky, sky_state, drawn.sky_factor[label])
+            tod[label], maps[label], sky_state = steps.draw_map(
+                band, self._shift_samplers[label], skies, calibrated, state.iteration, own, clocks[label]
+            )
+            steps.report_rejections(band, tod[label].reasons, state.tod[label].reasons)
+        return replace(state, sky=sky_state, tod=tod, maps=maps)
+
+    def record(self, state: ChainState) -> Record:
+        datasets: Record = {}
+        for label, band in self.bands.items():
+            shifts = np.asarray(state.sky.shifts[label], float)
+            datasets |= records.record(band, state.tod[label], state.maps.get(label), shifts, state.iteration)
+        return datasets
+
+    def restore(self, sample: Mapping[str, np.ndarray]) -> tuple[dict[str, TodState], dict[str, BandMap]]:
+        restored = {label: records.restore(band, sample) for label, band in self.bands.items()}
+        maps = {label: data for label, (_, data) in restored.items() if data is not None}
+        return {label: state for label, (state, _) in restored.items()}, maps

@@ -1,0 +1,75 @@
+"""The sky as each detector of a band sees it, in K_CMB. Every method is collective."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from c3sample.sky.model import SkyModel
+from c3sample.sky.state import SkyState
+from c3sample.tod.band import TodBand
+
+
+class Skies(Protocol):
+    @property
+    def band_map(self) -> np.ndarray:
+        """The model of the band's map, ``(nmaps, rings.npix)``."""
+
+    def detector_map(self, detector: int) -> np.ndarray:
+        """Return the detector's own model; ``band_map`` itself where the two do not differ."""
+
+    def detector_alm(self, detector: int, lmax: int) -> np.ndarray:
+        """Return the whole, unsmoothed real a_lm ``(3, (lmax + 1)^2)`` that the sidelobes see."""
+
+
+class ModelSkies:
+    """The chain's sky, times ``factor``."""
+
+    def __init__(self, band: TodBand, sky: SkyModel, state: SkyState, factor: float = 1.0) -> None:
+        self._band, self._sky, self.state, self._factor = band, sky, state, factor
+        self._view = sky.view(state, band.label)
+        differ = (
+            band.beam_factors is not None
+            or np.ptp(state.shifts[band.label][1:]) > 0
+            or any(detector.model.profile is not None for detector in band.detectors)
+        )
+        self._have_own_maps = band.settings.leakage and differ
+
+    def shifted(self, shifts: np.ndarray) -> "ModelSkies":
+        """Return the same sky through other bandpass shifts."""
+        state = self.state.updated("shifts", self._band.label, shifts)
+        return ModelSkies(self._band, self._sky, state, self._factor)
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self._factor == 1 else self._factor * values
+
+    @cached_property
+    def band_map(self) -> np.ndarray:
+        return self._scaled(self._view.band_map())
+
+    def detector_map(self, detector: int) -> np.ndarray:
+        if not self._have_own_maps:
+            return self.band_map
+        factors = self._band.beam_factors
+        return self._scaled(
+            self._view.detector_map(detector, beam_factor=None if factors is None else factors[detector])
+        )
+
+    def detector_alm(self, detector: int, lmax: int) -> np.ndarray:
+        return self._scaled(self._view.detector_alm(detector, lmax))
+
+
+class RoughSkies:
+    """One map for all detectors, and only a dipole (a Galactic vector) for their sidelobes: a cold start."""
+
+    def __init__(self, band_map: np.ndarray, dipole: np.ndarray) -> None:
+        self.band_map, self._dipole = band_map, dipole
+
+    def detector_map(self, detector: int) -> np.ndarray:
+        return self.band_map
+
+    def detector_alm(self, detector: int, lmax: int) -> np.ndarray:
+        x, y, z = np.sqrt(4 * np.pi / 3) * self._dipole
+        alm = np.zeros((3, (max(lmax, 1) + 1) ** 2))
+        alm[0, 1:4] = y, z, -x
+        return alm[:, : (lmax + 1) ** 2]

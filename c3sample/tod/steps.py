@@ -1,0 +1,149 @@
+"""One band's share of a TOD step: the draws that follow each pass, and its map."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from c3sample.instrument.band_map import BandMap
+from c3sample.sky.state import SkyState
+from c3sample.streams import Streams
+from c3sample.tod import pixel_solver, selection, spike
+from c3sample.tod.band import TodBand, read_processing_mask
+from c3sample.tod.calibration_pass import CalibrationSums, gather_sums
+from c3sample.tod.differential import DifferentialSystem
+from c3sample.tod.gain.step import SOLAR_DIPOLE
+from c3sample.tod.map_pass import MapRequest, MapSums, bin_residuals
+from c3sample.tod.selection import Reason
+from c3sample.tod.shift_file import read_shift_file
+from c3sample.tod.shifts import ShiftPrior, ShiftSampler, free_directions
+from c3sample.tod.skies import ModelSkies, RoughSkies
+from c3sample.tod.state import TodState
+from c3sample.tod.timing import BandClock
+from c3store.errors import InputError
+
+# No shift may exceed this share of the band's frequency, which keeps a flat prior proper.
+_SHIFT_LIMIT = 0.25
+# The first rough map loses some large-scale sky to the correlated noise; later rounds win it back.
+_COLD_ROUNDS = 2
+
+
+def shift_sampler(band: TodBand) -> ShiftSampler | None:
+    """Return the sampler of the band's bandpass shifts, or None if all are fixed. Collective."""
+    tod, calibration, count = band.settings, band.band.settings.calibration, len(band.detectors)
+    free = np.array(
+        [tod.sample_shifts in ("band", "all")] + [tod.sample_shifts in ("detectors", "all")] * count
+    )
+    if tod.sample_shifts == "auto" and tod.shift_file:
+        free = read_shift_file(tod.shift_file, tod.detectors).free
+    free[0] |= calibration.sample_shift
+    free[1:] &= tod.leakage
+    directions = free_directions(free)
+    if not (directions.size and tod.shift_proposals):
+        return None
+    widths = np.array(
+        [calibration.shift_rms or tod.shift_prior_rms or np.inf] + [tod.shift_prior_rms or np.inf] * count
+    )
+    mean = np.r_[calibration.default_shift, np.zeros(count)]
+    prior = ShiftPrior(mean, widths**-2, _SHIFT_LIMIT * band.band.bandpass.centre)
+    keep = band.band.rings.scatter(read_processing_mask(tod.shift_mask, band.band))
+    return ShiftSampler(directions, prior, keep, tod.shift_proposals, band.team)
+
+
+def report_rejections(band: TodBand, reasons: np.ndarray, before: np.ndarray | None = None) -> None:
+    """Log the rejections that are new since ``before``, and refuse to go on without any data. Collective."""
+    news = reasons if before is None else np.where(reasons == before, 0, reasons).astype(reasons.dtype)
+    accepted, changed = band.team.sum(np.array([np.sum(reasons == Reason.ACCEPTED), np.count_nonzero(news)]))
+    if changed:
+        whole = band.assemble(news)
+        if band.team.is_root:
+            selection.report(band.label, band.settings.detectors, band.table.ids, whole)
+    if not accepted:
+        causes = "; ".join(selection.REASONS[Reason(code)] for code in np.unique(band.assemble(reasons)))
+        raise InputError(f"{band.settings.filelist}: every scan of band {band.label} is rejected ({causes})")
+
+
+def draw_spike(band: TodBand, sums: CalibrationSums, streams: Streams) -> np.ndarray:
+    """Return the new 1 Hz waves."""
+    wave = sums.state.wave
+    if not band.spike_bins:
+        return wave
+    normal = np.zeros(wave.shape) if band.noise.optimize else streams.generator().standard_normal(wave.shape)
+    return spike.draw_wave(wave, sums.spike, normal)
+
+
+def _band_map(band: TodBand, values: np.ndarray, weights: np.ndarray) -> BandMap:
+    """Convert a map and its weights from K_CMB to the band's unit, in place, and wrap them."""
+    values /= band.band.kelvin
+    weights *= band.band.kelvin**2
+    return BandMap.from_blocks(band.band, values, weights)
+
+
+def _solve_extras(band: TodBand, sums: MapSums) -> dict[str, np.ndarray]:
+    """Return the map, in K_CMB, of each further stream that was binned."""
+    weights = sums.total[band.band.nmaps :]
+    if not band.is_differential:
+        return {name: pixel_solver.solve(weights, rho, band.team) for name, rho in sums.extras.items()}
+    system = DifferentialSystem(band, sums.state, weights / 2)
+    return {name: system.solve(rho) for name, rho in sums.extras.items()}
+
+
+def rough_map(band: TodBand, state: TodState, streams: Streams, clock: BandClock) -> tuple[TodState, BandMap]:
+    """Return rough gains and a first map, knowing nothing of the sky but the solar dipole. Collective."""
+    nmaps = band.band.nmaps
+    values = np.zeros((nmaps, band.band.rings.npix))
+    values[0] = SOLAR_DIPOLE @ band.band.rings.vectors()
+    calibration = gather_sums(band, RoughSkies(values, SOLAR_DIPOLE), state, streams, clock)
+    state = replace(calibration.state, gain=band.gains.rough(state.gain, calibration.grams))
+    request = MapRequest(extras=("res",), rough=True)
+    for _ in range(_COLD_ROUNDS):
+        sums = bin_residuals(band, RoughSkies(values, SOLAR_DIPOLE), state, request, streams, clock)
+        with clock("map"):
+            values = values + _solve_extras(band, sums)["res"]
+    return state, _band_map(band, values, sums.total[nmaps:])
+
+
+def draw_map(
+    band: TodBand,
+    shifts: ShiftSampler | None,
+    skies: ModelSkies,
+    state: TodState,
+    iteration: int,
+    streams: Streams,
+    clock: BandClock,
+) -> tuple[TodState, BandMap, SkyState]:
+    """Draw the noise and then the bandpass shifts, and return the map that goes with both. Collective."""
+    tod, nmaps, kelvin = band.settings, band.band.nmaps, band.band.kelvin
+    is_tuning = iteration <= max(band.band.run.burn_in, 1)
+    wanted = tod.extra_maps_due(iteration)
+    request = MapRequest(
+        extras=sorted({*wanted, "res"} if band.is_differential else {*wanted}),
+        by_detector=shifts is not None,
+        threshold=(is_tuning and tod.chisq_threshold) or np.inf,
+    )
+    sums = bin_residuals(band, skies, state, request, streams.child("noise"), clock)
+    residual, weights = sums.total[:nmaps], sums.total[nmaps:]
+    with clock("map"):
+        extras = _solve_extras(band, sums)
+        state = replace(
+            sums.state,
+            solution=(skies.band_map + extras["res"]) / kelvin if band.is_differential else None,
+            extra_maps={name: pixel_solver.publish(extras[name] / kelvin, weights)[0] for name in wanted},
+            drawn_in=iteration,
+        )
+    if shifts is not None:
+        with clock("bandpass"):
+            old = np.asarray(skies.state.shifts[band.label], float)
+            reference = old if is_tuning or state.shift_reference is None else state.shift_reference
+            generator = None if band.noise.optimize else streams.generator("bandpass")
+            unshifted = skies
+            new, correction = shifts.draw(
+                old, reference, sums.detectors, lambda trial: unshifted.shifted(trial).detector_map, generator
+            )
+            state = replace(state, shift_reference=reference)
+            if correction is not None:
+                skies = skies.shifted(new)
+                residual += correction
+    with clock("map"):
+        values = pixel_solver.solve(weights, residual, band.team)
+        values += skies.band_map
+        return state, _band_map(band, values, weights), skies.state

@@ -36,7 +36,13 @@ def prepare_stores(settings: Settings, team: Team) -> None:
             band.tod is not None
             and (path := store_path(settings.run, band.label, band.tod)) != band.tod.filelist
         ):
-            c3store.ingest(band.tod.filelist, path, team, band.tod.first_scan, band.tod.last_scan)
+            c3store.ingest(
+                band.tod.filelist,
+                path,
+                team=team,
+                first_scan=band.tod.first_scan,
+                last_scan=band.tod.last_scan,
+            )
 
 
 class TodModel:

@@ -4,6 +4,8 @@ Nothing in the body is trusted. ``cursor`` holds the read position and the first
 leak the kernel's buffers. The helpers stay in this file, because numba's cache watches only one.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 from numba.extending import register_jitable
@@ -42,6 +44,7 @@ INTEGER_TO_SINGLE, INTEGER_TO_DOUBLE, SINGLE_TO_DOUBLE, DOUBLE_TO_SINGLE = range
 
 # Samples pass through all the stages in blocks that stay in the first-level cache.
 _BLOCK = 1024
+_MAX_NSIDE_32 = 8192
 _u = np.uint64
 _helper = register_jitable(_nrt=False)
 
@@ -80,11 +83,11 @@ def _count(data: np.ndarray, cursor: np.ndarray, limit: int) -> int:
     word = _word(data, cursor)
     if word > _u(limit):
         _fail(cursor, _RANGE)
-    return 0 if cursor[1] else np.int64(word)
+    return 0 if cursor[1] else int(np.int64(word))
 
 
 @_helper
-def _signed(data: np.ndarray, cursor: np.ndarray) -> np.int64:
+def _signed(data: np.ndarray, cursor: np.ndarray) -> Any:
     word = _word(data, cursor)
     return np.int64(word >> _u(1)) ^ -np.int64(word & _u(1))
 
@@ -181,6 +184,14 @@ def _huffman(data: np.ndarray, cursor: np.ndarray, alphabet: int, table: np.ndar
 
 
 @_helper
+def _largest(symbols: np.ndarray) -> np.uint8:
+    largest = np.uint8(0)
+    for i in range(symbols.size):
+        largest = max(largest, symbols[i])
+    return largest
+
+
+@_helper
 def _unpair(
     data: np.ndarray, cursor: np.ndarray, entries: int, table: np.ndarray, pairs: np.ndarray, out: np.ndarray
 ) -> None:
@@ -216,28 +227,33 @@ def _symbols(data: np.ndarray, cursor: np.ndarray, count: int) -> np.ndarray:
 
 
 @_helper
-def _pixels(block: np.ndarray, nside: int) -> None:
-    """Turn the positions of healpix.py into RING pixels. There is no branch, so the loop is vectorised."""
+def _pixels(block: np.ndarray, nside: int, word: Any) -> None:
+    """Turn the positions of healpix.py into RING pixels, in integers of the type ``word``.
+
+    There is no branch, so the loop is vectorised, and the more so the narrower the type.
+    """
     ring_bits = 0
     while (4 * nside) >> ring_bits:
         ring_bits += 1
+    n = word(nside)
     for i in range(block.size):
-        # Narrow factors let the processor use its fast 32-bit vector multiplication.
-        ring, x = np.int64(np.int32(block[i] & ((1 << ring_bits) - 1))), block[i] >> ring_bits
-        quarter = min(ring, nside, 4 * nside - ring)
-        gaps = 1 + 2 * ((x >= 2 * nside) + (x >= 4 * nside) + (x >= 6 * nside))
-        north = 2 * np.int32(quarter) * np.int32(2 * ring - quarter - 1)
-        south = 12 * nside * nside - 2 * np.int32(quarter) * np.int32(quarter + 1)
-        along = (x - np.int32(gaps) * np.int32(nside - quarter)) >> 1
-        block[i] = (south if ring > 3 * nside else north) + along
+        ring, x = word(block[i] & ((1 << ring_bits) - 1)), word(block[i] >> ring_bits)
+        quarter = min(ring, n, word(4 * n - ring))
+        gap = word(n - quarter)
+        x = word(x - gap - 2 * gap * ((x >= word(2 * n)) + (x >= word(4 * n)) + (x >= word(6 * n))))
+        is_south = ring > word(3 * n)
+        start = 2 * quarter * ((0 if is_south else 2 * ring) - quarter - 1) + (12 * n * n if is_south else 0)
+        block[i] = word(start + (x >> 1))
 
 
 @_helper
 def _unmap(block: np.ndarray, cursor: np.ndarray, mapping: int, width: int, terms: np.ndarray) -> None:
     """Turn coded integers into the bits of samples. ``terms`` holds the mapping's number, or its levels."""
     term = terms[0]
-    if mapping == HEALPIX:
-        _pixels(block, term)
+    if mapping == HEALPIX and term <= _MAX_NSIDE_32:
+        _pixels(block, term, np.int32)
+    elif mapping == HEALPIX:
+        _pixels(block, term, np.int64)
     elif mapping == LEVELS:
         for i in range(block.size):
             if _u(block[i]) >= _u(terms.size):
@@ -256,7 +272,7 @@ def _unmap(block: np.ndarray, cursor: np.ndarray, mapping: int, width: int, term
 
 @_helper
 def _store(block: np.ndarray, output: int, out: np.ndarray, first: int) -> None:
-    if output == 4 or output == INTEGER_TO_SINGLE or output == DOUBLE_TO_SINGLE:
+    if output in (4, INTEGER_TO_SINGLE, DOUBLE_TO_SINGLE):
         words = out.view(np.int32)[first:]
         for i in range(block.size):
             if output == INTEGER_TO_SINGLE:
@@ -283,6 +299,27 @@ def _store(block: np.ndarray, output: int, out: np.ndarray, first: int) -> None:
                 longs[i] = block[i]
 
 
+@_helper
+def _sum(block: np.ndarray, total: int, start: int, leak: int) -> int:
+    """Undo one order of prediction, and return the sum of the residuals so far."""
+    for i in range(block.size):
+        residual = block[i]
+        block[i] = start + (total >> leak) + residual
+        total += residual
+    return total
+
+
+@_helper
+def _look_up_and_sum(
+    symbols: np.ndarray, dictionary: np.ndarray, block: np.ndarray, total: int, start: int, leak: int
+) -> int:
+    for i in range(symbols.size):
+        residual = dictionary[symbols[i]]
+        block[i] = start + (total >> leak) + residual
+        total += residual
+    return total
+
+
 @register_jitable
 def _series(
     data: np.ndarray,
@@ -297,38 +334,42 @@ def _series(
     order, leak = _count(data, cursor, MAX_ORDER), _count(data, cursor, MAX_LEAK)
     shift, start = _count(data, cursor, MAX_SHIFT), _signed(data, cursor)
     entries, entry = _count(data, cursor, MAX_ENTRIES), np.int64(0)
-    space = np.empty(_BLOCK + MAX_ENTRIES, np.int64)
-    dictionary = space[_BLOCK:]
+    space = np.empty(_BLOCK + MAX_ORDER + MAX_ENTRIES, np.int64)
+    sums, dictionary = space[_BLOCK:], space[_BLOCK + MAX_ORDER :]
     for k in range(entries):
         entry += _signed(data, cursor)
         dictionary[k] = entry << shift
     bit = _u(8 * _skip(data, cursor, (count * shift + 7) // 8))
     symbols = _symbols(data, cursor, count)
 
-    total = slope = bend = 0
+    for k in range(MAX_ORDER):
+        sums[k] = 0
     for first in range(0, count, _BLOCK):
         if cursor[1]:
             return
         own = symbols[first : first + _BLOCK]
         block = space[: own.size]
-        fused = order == 1 and shift == 0
-        for i in range(own.size):
-            residual = dictionary[own[i]] if own[i] < entries else _signed(data, cursor) << shift
-            block[i] = start + (total >> leak) + residual if fused else residual
-            total += residual if fused else 0
+        pending = order
+        if _largest(own) >= entries:
+            for i in range(own.size):
+                block[i] = dictionary[own[i]] if own[i] < entries else _signed(data, cursor) << shift
+        elif shift or not order:
+            for i in range(own.size):
+                block[i] = dictionary[own[i]]
+        else:
+            pending -= 1
+            sums[pending] = _look_up_and_sum(
+                own, dictionary, block, sums[pending], 0 if pending else start, 0 if pending else leak
+            )
         if shift:
             for i in range(block.size):
                 block[i] += np.int64(_bits_at(data, bit) & _u((1 << shift) - 1))
                 bit += _u(shift)
-        if order == 0:
+        for k in range(pending - 1, -1, -1):
+            sums[k] = _sum(block, sums[k], 0 if k else start, 0 if k else leak)
+        if not order:
             for i in range(block.size):
                 block[i] += start
-        elif not fused:
-            for i in range(block.size):
-                bend = block[i] + (bend if order > 2 else 0)
-                slope = bend + (slope if order > 1 else 0)
-                block[i] = start + (total >> leak) + slope
-                total += slope
         _unmap(block, cursor, mapping, width, terms)
         _store(block, output, out, first)
 
@@ -362,7 +403,7 @@ def decode_body(data: np.ndarray, count: int, width: int, output: int, out: np.n
     """Decode ``count`` >= 1 samples of ``width`` bytes into the bytes ``out``. Return an index of FAULTS."""
     cursor = np.empty(2 + 2 * STREAMS, np.int64)
     cursor[0], cursor[1] = HEAD_BYTES, 0
-    mapping = np.int64(data[HEAD_BYTES - 1])
+    mapping = int(np.int64(data[HEAD_BYTES - 1]))
     plain, term = np.empty(1, np.int64), np.empty(1, np.int64)
     plain[0] = 0
     if mapping == MULTIPLES:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from c3store.codec.series import encode_series
 from c3store.codec.wire import BITS, HEALPIX, LEVELS, MAX_NSIDE, MULTIPLES, unsigned
 
 _MOST_LEVELS = 2**20
+# Pixels that cost fewer bits than this as positions follow a scan, and need no other trial.
+_SCANNING_BITS = 5
 # Runs win outright when fewer than this share of the samples start one, and are tried up to the second.
 _FEW_RUNS, _SOME_RUNS = 1 / 48, 1 / 6
 
@@ -63,14 +65,15 @@ def _multiples(samples: np.ndarray, words: np.ndarray, step: float) -> Iterator[
 
 def _levels(samples: np.ndarray, words: np.ndarray) -> Iterator[_Mapping]:
     """Yield the mapping to ranks among the distinct values, if samples repeat and leave gaps between them."""
-    glimpse = np.unique(sample_windows(words))
-    seen = min(words.size, sample_windows(words).size)
-    gaps = np.diff(glimpse)
-    dense = np.gcd.reduce(gaps) == 1 if samples.dtype.kind != "f" else 4 * np.sum(gaps == 1) > gaps.size
-    if glimpse.size > seen - seen // 200 - 1 or dense:
+    if samples.dtype.kind != "f" and np.gcd.reduce(words[1:64] - words[0]) == 1:
+        return
+    gaps = np.diff(np.sort(sample_windows(words), axis=None))
+    distinct = 1 + np.count_nonzero(gaps)
+    dense = 4 * np.count_nonzero(gaps == 1) > distinct
+    if distinct > gaps.size - gaps.size // 200 or dense:
         return
     most = min(words.size, _MOST_LEVELS)
-    ids, keys, _, left = number_some(words, min(most, 4 * glimpse.size))
+    ids, keys, _, left = number_some(words, min(most, 4 * int(distinct)))
     if left:
         ids, keys, _, left = number_some(words, min(most, keys.size + left))
     if left:
@@ -87,11 +90,16 @@ def _levels(samples: np.ndarray, words: np.ndarray) -> Iterator[_Mapping]:
 
 def _candidates(samples: np.ndarray, nside: int | None, step: float | None) -> Iterator[_Mapping]:
     words = _words(samples)
+    is_pixels = samples.dtype.kind != "f" and nside != 0 and words.min() >= 0
+    for mapping in _healpix(words, nside) if is_pixels and nside else ():
+        yield mapping
+        if mapping.plan.bits_per_sample < _SCANNING_BITS:
+            return
     yield (plain := _bits(words))
     if samples.dtype.kind == "f":
         yield from _multiples(samples, words, step or 1.0)
-    elif (nside or (nside is None and plain.plan.bits_per_sample > 2)) and words.min() >= 0:
-        yield from _healpix(words, nside)
+    elif is_pixels and nside is None and plain.plan.bits_per_sample > 2:
+        yield from _healpix(words, None)
     if not nside:
         yield from _levels(samples, words)
 
@@ -110,8 +118,15 @@ def _encode(samples: np.ndarray, lengths: np.ndarray | None, nside: int | None, 
     return b"".join(parts)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block. glibc then reuses smaller ones, and does not map and fault in each anew."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 def encode_body(samples: np.ndarray, nside: int | None, step: float | None) -> bytes:
     """Return a chunk's mapping byte and body, for a flat array of one or more samples."""
+    _keep_freed_memory()
     bits = samples.view(f"u{samples.itemsize}")
     changes = bits[1:] != bits[:-1]
     share = np.count_nonzero(changes) / samples.size

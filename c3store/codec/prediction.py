@@ -2,7 +2,7 @@
 
 Order 0 predicts a constant. Order 1 predicts ``start + (total >> leak)``, where ``total`` sums the residuals
 so far: the last sample for leak 0, and otherwise a running mean over about 2^leak samples, which follows
-a drift without doubling the variance of white noise. Orders 2 and 3 take further differences.
+a drift without doubling the variance of white noise. Each higher order takes one more difference.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from c3store.codec.wire import MAX_SHIFT
+from c3store.codec.wire import MAX_ORDER, MAX_SHIFT
 
-# (order, leak), the cheapest to decode first.
-_CANDIDATES = np.array([(1, 0), (0, 0), (1, 1), (1, 2), (1, 3), (1, 5), (2, 0), (3, 0)])
 _WINDOWS, _WINDOW, _WARM_UP = 16, 160, 32
 # In bits per sample: what a choice that decodes more slowly must save.
 _MARGIN, _SHIFT_MARGIN = 0.005, 0.08
@@ -31,7 +29,7 @@ class Plan:
 
 @njit(cache=True, nogil=True)
 def find_residuals(values: np.ndarray, order: int, leak: int, start: int, residuals: np.ndarray) -> None:
-    total = last_slope = last_bend = 0
+    total = 0
     if order == 0:
         for i in range(values.size):
             residuals[i] = values[i] - start
@@ -43,20 +41,16 @@ def find_residuals(values: np.ndarray, order: int, leak: int, start: int, residu
         for i in range(values.size):
             residuals[i] = values[i] - start - (total >> leak)
             total += residuals[i]
-    if order > 1:
+    for _ in range(order - 1):
+        last = 0
         for i in range(values.size):
-            bend = residuals[i] - last_slope
-            last_slope = residuals[i]
-            residuals[i] = bend - last_bend if order > 2 else bend
-            last_bend = bend
+            residuals[i], last = residuals[i] - last, residuals[i]
 
 
 @njit(cache=True, nogil=True)
-def _try_all(windows: np.ndarray, starts: np.ndarray, candidates: np.ndarray, trials: np.ndarray) -> None:
-    for k in range(len(candidates)):
-        order, leak = candidates[k, 0], candidates[k, 1]
-        for w in range(len(windows)):
-            find_residuals(windows[w], order, leak, starts[w if order else 0], trials[k, w])
+def _try_on_windows(windows: np.ndarray, order: int, leak: int, residuals: np.ndarray) -> None:
+    for w in range(len(windows)):
+        find_residuals(windows[w], order, leak, windows[w if order else 0, 0], residuals[w])
 
 
 @njit(cache=True, nogil=True)
@@ -102,21 +96,33 @@ def sample_windows(values: np.ndarray) -> np.ndarray:
         return values[None]
     # Multiples of the golden ratio move the windows off any period that the series has.
     stride = values.size // _WINDOWS
-    turns = np.arange(_WINDOWS) * 0.6180339887 % 1
-    firsts = np.arange(_WINDOWS) * stride + (turns * (stride - _WINDOW)).astype(np.int64)
-    return values[firsts[:, None] + np.arange(_WINDOW)]
+    firsts = [w * stride + int(w * 0.6180339887 % 1 * (stride - _WINDOW)) for w in range(_WINDOWS)]
+    return np.array([values[first : first + _WINDOW] for first in firsts])
 
 
 def choose_plan(windows: np.ndarray, total: int) -> Plan:
     """Return the cheapest plan for a series of ``total`` samples, judged by its int64 ``sample_windows``."""
-    trials = np.empty((len(_CANDIDATES), *windows.shape), np.int64)
-    _try_all(windows, windows[:, 0].copy(), _CANDIDATES, trials)
-    settled = trials[:, :, _WARM_UP if len(windows) > 1 else 0 :].reshape(len(_CANDIDATES), -1)
-    settled.sort(axis=1)
-    counts = np.empty(settled.shape[1], np.int64)
+    residuals = np.empty(windows.shape, np.int64)
+    counts = np.empty(windows.size, np.int64)
     best = Plan(1, 0, 0, np.inf)
-    for (order, leak), residuals in zip(_CANDIDATES.tolist(), settled, strict=True):
-        shift, bits = _best_shift(residuals, counts, _LOGS, total)
+
+    def improves(order: int, leak: int) -> bool:
+        nonlocal best
+        _try_on_windows(windows, order, leak, residuals)
+        settled = residuals[:, _WARM_UP if len(windows) > 1 else 0 :].flatten()
+        settled.sort()
+        shift, bits = _best_shift(settled, counts, _LOGS, total)
         if bits < best.bits_per_sample - _MARGIN:
             best = Plan(order, leak, shift, bits)
+            return True
+        return False
+
+    # From plain differences, go towards smooth series or towards noisy ones for as long as that helps.
+    improves(1, 0)
+    while best.order < MAX_ORDER and improves(best.order + 1, 0):
+        pass
+    if best.order == 1 and improves(1, 2) and not improves(1, 4):
+        improves(1, 1)
+    if best.order == 1:
+        improves(0, 0)
     return best

@@ -151,7 +151,7 @@ def _reductions(posterior: Posterior) -> Iterator[_Reduction]:
 class Scalars:
     """``traces[chain]`` is (samples, parameters) over ``numbers[chain]``, NaN where a sample lacks one.
 
-    Only parameters that change after the burn-in are here; of several that are always equal, the first.
+    Only parameters that change after the burn-in are here; of a dataset's equal ones, the first.
     """
 
     names: list[str]
@@ -189,12 +189,12 @@ def _read(sample: Sample, reductions: list[_Reduction]) -> dict[str, np.ndarray]
     return sample.read(paths - harmonics) | sample.read(harmonics, _LOWEST_ALM)
 
 
-def _free_columns(rows: np.ndarray) -> list[int]:
+def _free_columns(rows: np.ndarray, labels: list[str]) -> list[int]:
     if len(rows) < 2:
         return list(range(rows.shape[1]))
     # A value held by a constraint still wanders in the last bits of its float32 dataset.
     moves = ~(np.ptp(rows, axis=0) <= 3e-7 * np.abs(rows).max(axis=0))
-    first_of_equals = {rows[:, column].tobytes(): column for column in np.flatnonzero(moves)[::-1]}
+    first_of_equals = {(labels[c], rows[:, c].tobytes()): c for c in np.flatnonzero(moves)[::-1]}
     return sorted(first_of_equals.values())
 
 
@@ -206,7 +206,8 @@ def read_scalars(posterior: Posterior) -> Scalars:
         n: np.array([_row(chain.sample(number), reductions, shapes) for number in chain.samples])
         for n, chain in posterior.chains.items()
     }
-    columns = _free_columns(np.concatenate([traces[n][numbers[n] > posterior.burn_in] for n in traces]))
+    kept = np.concatenate([traces[n][numbers[n] > posterior.burn_in] for n in traces])
+    columns = _free_columns(kept, [item.path for item in reductions for _ in item.names])
     names = [name for item in reductions for name in item.names]
     units = [item.unit for item in reductions for _ in item.names]
     return Scalars(

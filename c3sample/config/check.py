@@ -4,7 +4,7 @@ import logging
 import sys
 from pathlib import Path
 
-from c3sample.config.grammar import Overrides, fault_list, resolve
+from c3sample.config.grammar import Overrides, resolve
 from c3sample.config.outline import outline
 from c3sample.config.reading import Reading
 from c3sample.config.run import Settings
@@ -22,7 +22,7 @@ def check_inputs(settings: Settings) -> None:
     for warning in reading.findings.warnings:
         log.warning("%s", warning)
     if reading.faults:
-        raise fault_list(reading.file.path, reading.faults)
+        raise reading.error()
 
 
 def main(param: Path, overrides: Overrides = ()) -> int:
@@ -35,6 +35,6 @@ def main(param: Path, overrides: Overrides = ()) -> int:
     for warning in reading.findings.warnings:
         print(f"c3sample: warning: {printable(warning)}", file=sys.stderr)
     if reading.faults:
-        raise fault_list(reading.file.path, reading.faults)
+        raise reading.error()
     print(f"\n{param}: no faults")
     return 0

@@ -21,15 +21,15 @@ _OPERATOR_CALLS_OF_OTHER_STEPS = 20
 
 @dataclass(frozen=True)
 class Estimate:
-    """Bytes that each rank holds, that the ranks share, and of a sample; CPU seconds of an iteration."""
+    """Bytes that the ranks share, that rank 0 adds to write, and of a sample; CPU seconds of an iteration."""
 
-    own_memory: float
     shared_memory: float
+    writing_memory: float
     disk: float
     seconds: float
 
     def memory(self, ranks: int) -> float:
-        return self.own_memory + self.shared_memory / ranks
+        return _PROCESS_BYTES + self.shared_memory / ranks
 
 
 def tod_sizes(settings: Settings) -> dict[str, tuple[int, int]]:
@@ -101,7 +101,7 @@ def estimate(settings: Settings, sizes: Mapping[str, tuple[int, int]]) -> Estima
     tod_seconds = samples * _TOD_SECONDS_PER_SAMPLE + detector_scans * _TOD_SECONDS_PER_SCAN
     return Estimate(
         # The rank that writes holds a whole sample, and its file's image.
-        own_memory=_PROCESS_BYTES + 2 * chain,
+        writing_memory=2 * chain,
         shared_memory=arrays + samples * _STORE_BYTES_PER_SAMPLE * (run.tod_storage != "mmap"),
         disk=chain + (products / run.products_every if run.products_every else 0),
         seconds=_sky_seconds(settings, diffuse) + tod_seconds / run.tod_every,

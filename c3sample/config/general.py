@@ -51,7 +51,7 @@ class RunSettings:
     chains: int = key(
         "NUMCHAIN", default=1, low=1, high=9999, physics=False, help="Number of independent chains."
     )
-    seed: int = key("BASE_SEED", default=1, low=0, high=2**63 - 1, help="Seed of all random numbers.")
+    seed: int = key("BASE_SEED", default=1, low=0, help="Seed of all random numbers.")
     burn_in: int = key(
         "NUM_BURN_IN_ITER",
         default=10,

@@ -91,7 +91,7 @@ def _costs(settings: Settings, cost: Estimate, lacks_tod: bool) -> str:
     memory = ", ".join(f"{in_bytes(cost.memory(ranks))} on {ranks}" for ranks in (1, 8, 64))
     lines = [
         "Rough estimate" + (", without the TOD, which cannot be read" if lacks_tod else ""),
-        f"memory per rank  {memory} ranks",
+        f"memory per rank  {memory} ranks; rank 0 needs {in_bytes(cost.writing_memory)} more",
         f"disk per sample  {in_bytes(cost.disk)}, and {in_bytes(cost.disk * samples)} in all",
         f"CPU time         {in_time(cost.seconds)} per iteration, "
         f"and {in_time(cost.seconds * iterations)} in all",
@@ -100,7 +100,8 @@ def _costs(settings: Settings, cost: Estimate, lacks_tod: bool) -> str:
 
 
 def _key_counts(reading: Reading) -> str:
-    idle = [name for name in reading.unused if not reading.is_excluded(name)]
+    set_keys = (name for name in reading.unused if reading.file.entries[name].text.lower() != "none")
+    idle = [name for name in set_keys if not reading.is_excluded(name)]
     total, inert, unused = len(reading.file.entries), len(reading.inert), len(reading.unused)
     lines = [
         f"Keys: {total} are set. {total - inert - unused} are used, {inert} cannot change the results, "

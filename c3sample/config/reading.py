@@ -9,14 +9,14 @@ from typing import Any
 
 from c3sample.config.catalogue import catalogue, declared_fields, look_up, nearest_name, section_class
 from c3sample.config.declare import Each, Key, Numbered, Only
-from c3sample.config.grammar import Entry, ParameterFile
+from c3sample.config.grammar import Entry, ParameterFile, fault_list
 from c3sample.config.initial import InitSource
 from c3sample.config.scope import Checker, FaultyValue, Findings, Scope
 from c3sample.config.values import fingerprint, format_value, parse_logical, parse_value, quoted
 from c3store.errors import InputError
 from c3store.textfile import parse_real
 
-_UNIT_OR_THOUSANDS = re.compile(r"([0-9]{3}( |$))+|[kMT]?Hz|deg(rees?)?|arcsec|[mu]K|%")
+_UNIT_OR_THOUSANDS = re.compile(r"[0-9]{1,3}( [0-9]{3})+|\S+ ([kMT]?Hz|deg(rees?)?|arcsec|[mu]K|%)")
 
 
 def _raise_faulty(_: object) -> Any:
@@ -64,6 +64,7 @@ class Reading:
 
     def _build(self, root: type) -> None:
         self.findings = Findings(self.file, list(self.file.faults), list(self.file.warnings))
+        self.findings.intended_keys = {*self._meant.values(), *self.file.broken_keys}
         self.inert: list[str] = []
         self._read: set[str] = set()
         self._values: dict[str, tuple[Key, Any, str]] = {}
@@ -84,6 +85,12 @@ class Reading:
     @property
     def faults(self) -> list[str]:
         return [*self.findings.faults, *self.findings.missing_files.values()]
+
+    def error(self) -> InputError:
+        if not self.findings.faults and len(self.faults) > 1:
+            heading = f"{self.file.path}: is sound, but {len(self.faults)} of its input files are missing"
+            return InputError("\n  ".join([heading, *self.faults]))
+        return fault_list(self.file.path, self.faults)
 
     def check_files(self) -> None:
         """Add the faults of the input files."""
@@ -250,13 +257,12 @@ class Reading:
         if isinstance(value, bool):
             if entry.text.lower().strip(".") not in ("t", "f", "true", "false"):
                 self.findings.warn(entry.key.upper(), f"is read as {format_value(value)}")
-        elif isinstance(value, int | float) and _UNIT_OR_THOUSANDS.fullmatch(entry.rest):
+        elif isinstance(value, int | float) and _UNIT_OR_THOUSANDS.fullmatch(f"{entry.text} {entry.rest}"):
             self.findings.warn(entry.key.upper(), f"the {entry.rest!r} after the value is ignored")
         return value
 
     def _default(self, key: Key, scope: Scope) -> Any:
-        # The user meant to set these, so a default would only bring further, misleading faults.
-        intended = {*self._meant.values(), *self.file.broken_keys}
+        intended = self.findings.intended_keys
         if self._lacks_include(scope) or not intended.isdisjoint(map(scope.spell, key.names)):
             raise FaultyValue
         if key.derive is not None:

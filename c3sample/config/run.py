@@ -8,7 +8,7 @@ from c3sample.config.band import BandSettings
 from c3sample.config.component import ComponentSettings
 from c3sample.config.declare import Checker, numbered, section
 from c3sample.config.general import RunSettings
-from c3sample.config.grammar import Overrides, ParameterFile, fault_list, resolve
+from c3sample.config.grammar import Overrides, ParameterFile, resolve
 from c3sample.config.indices import SmoothingScale
 from c3sample.config.reading import Reading
 from c3sample.config.solver import SolverSettings
@@ -55,7 +55,7 @@ def load_settings(path: str | Path, overrides: Overrides = ()) -> Settings:
     reading = Reading(Settings, resolve(path, overrides))
     if reading.faults:
         reading.check_files()
-        raise fault_list(reading.file.path, reading.faults)
+        raise reading.error()
     return dataclasses.replace(
         reading.settings,
         resolved_text=reading.resolved_text(),

@@ -24,6 +24,8 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     missing_files: dict[Path, str] = field(default_factory=dict)
     faulty_keys: set[str] = field(default_factory=set)
+    intended_keys: set[str | None] = field(default_factory=set)
+    """Absent keys that the user meant to set, whose defaults would only bring further, misleading faults."""
 
     def message(self, name: str, cause: str) -> str:
         entry = self.file.entries.get(name)
@@ -112,6 +114,8 @@ class Scope:
     def input_path(self, text: str) -> Path:
         """Return where an input file lies: under ``DATA_DIRECTORY``, unless its name is absolute."""
         directory = self._findings.file.entries.get("DATA_DIRECTORY")
+        if directory is None and "DATA_DIRECTORY" in self._findings.intended_keys:
+            raise FaultyValue
         return Path(directory.text if directory else ".").expanduser().absolute() / Path(text).expanduser()
 
 

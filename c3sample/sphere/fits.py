@@ -1,16 +1,12 @@
-"""HEALPix maps, masks, beams and pixel windows in FITS files of any vintage.
+"""HEALPix maps and masks in FITS files of any vintage; beams and pixel windows are offered here too.
 
 Maps come back as float64 (nmaps, npix): RING, Galactic, in the COSMO convention, NaN where there are no data.
 """
 
-import functools
 import math
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,24 +14,28 @@ import ducc0
 import numpy as np
 from astropy.io import fits
 
+from c3sample.sphere import resolution
+from c3sample.sphere.fits_file import first_table, opened, write_table
 from c3sample.sphere.pixel_window import pixel_window
+from c3sample.sphere.resolution import regrade
+from c3sample.sphere.windows import read_beam, read_pixel_window, write_beam, write_pixel_window
 from c3store.errors import InputError
-from c3store.textfile import read_rows
 
 __all__ = [
     "map_header",
+    "opened",
     "pixel_window",
     "read_beam",
     "read_map",
     "read_mask",
     "read_pixel_window",
+    "regrade",
     "write_beam",
     "write_map",
     "write_pixel_window",
 ]
 
 UNSEEN = -1.6375e30
-_BLOCK_SIZE = 2880
 
 _PREFIXES = {"": "", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
 _SCALES = {"": "", "cmb": "_cmb", "tcmb": "_cmb", "thermodynamic": "_cmb", "thermo": "_cmb"}
@@ -53,27 +53,6 @@ def standard_unit(text: str) -> str:
     if match is None:
         return _OTHER_UNITS.get(letters, "")
     return f"{_PREFIXES[match[1]]}K{_SCALES[match[2]]}{'^2' if match[3] else ''}"
-
-
-@contextmanager
-def opened(path: str | Path) -> Iterator[fits.HDUList]:
-    """Open a FITS file, and turn whatever is wrong with it into an InputError."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: {'is a folder, not a file' if Path(path).is_dir() else 'no such file'}")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", message="File may have been truncated")
-            with open(path, "rb") as stream, fits.open(stream, lazy_load_hdus=False) as hdus:
-                yield hdus
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, EOFError, UserWarning, fits.VerifyError) as error:
-        raise InputError(f"{path}: is not a whole FITS file: {str(error).split('. ')[0]}") from None
-
-
-def _table(hdus: fits.HDUList) -> Any:
-    return next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)), None)
 
 
 @dataclass(frozen=True)
@@ -96,7 +75,7 @@ class MapHeader:
 
 
 def _parse_header(path: str | Path, hdus: fits.HDUList) -> MapHeader:
-    table = _table(hdus)
+    table = first_table(hdus)
     if table is None or not table.columns:
         raise InputError(f"{path}: holds no table, so it is not a HEALPix map")
 
@@ -192,7 +171,7 @@ def read_map(
     U changes sign if the file follows the IAU; pass ``signed=False`` for an rms, a mask or a spectral index.
     """
     with opened(path) as hdus:
-        header, table = _parse_header(path, hdus), _table(hdus)
+        header, table = _parse_header(path, hdus), first_table(hdus)
         nmaps = nmaps or (3 if header.nmaps >= 3 else 1)
         count = 1 if pad and header.nmaps < nmaps else nmaps
         _require(path, header, nside, count, unit)
@@ -211,22 +190,6 @@ def read_map(
     return values
 
 
-def regrade(values: np.ndarray, nside: int) -> np.ndarray:
-    """Return RING maps (..., npix) at another nside: pixels are averaged or repeated."""
-    old = math.isqrt(values.shape[-1] // 12)
-    if old == nside:
-        return values
-    fine, coarse = (ducc0.healpix.Healpix_Base(size, "NEST") for size in (max(old, nside), min(old, nside)))
-    ratio = fine.npix() // coarse.npix()
-    if nside > old:
-        return values[..., coarse.nest2ring(fine.ring2nest(np.arange(fine.npix())) // ratio)]
-    children = fine.nest2ring(np.arange(fine.npix())).reshape(-1, ratio)
-    return values[..., children[coarse.ring2nest(np.arange(coarse.npix()))]].mean(axis=-1)
-
-
-_regrade = regrade
-
-
 def read_mask(
     path: str | Path, nside: int | None = None, nmaps: int | None = 1, regrade: bool = False
 ) -> np.ndarray:
@@ -236,116 +199,10 @@ def read_mask(
     """
     keep = read_map(path, None if regrade else nside, nmaps, pad=True, signed=False) >= 0.5
     if nside is not None:
-        keep = _regrade(keep, nside) >= 0.5
+        keep = resolution.regrade(keep, nside) >= 0.5
     if not keep.any():
         raise InputError(f"{path}: the mask is empty: it keeps no pixel")
     return keep
-
-
-def _is_fits(path: str | Path) -> bool:
-    try:
-        with open(path, "rb") as stream:
-            return stream.read(6).startswith((b"SIMPLE", b"\x1f\x8b")) or ".fit" in Path(path).name.lower()
-    except OSError:
-        return True
-
-
-def _read_text_window(path: str | Path) -> np.ndarray:
-    rows = read_rows(path)
-    for l, row in enumerate(rows):
-        if row.real(0) != l:
-            raise row.error(f"starts with {row.text(0)}, where l = {l} is expected")
-    # A third column alone is, in published beams, the error of the second.
-    columns = (1, 2, 3) if rows and len(rows[0].words) >= 4 else (1,)
-    return np.array([[row.real(column) for row in rows] for column in columns])
-
-
-def _read_window(path: str | Path, lmax: int, what: str) -> tuple[np.ndarray, Any]:
-    """Return the columns (ncolumns, lmax + 1) of a function of l, and the nside that its header states."""
-    nside = None
-    if _is_fits(path):
-        with opened(path) as hdus:
-            if (table := _table(hdus)) is not None:
-                nside = table.header.get("NSIDE")
-                names = [(name or "").upper() for name in table.columns.names]
-                wanted = [index for index, name in enumerate(names) if name not in ("L", "ELL", "MULTIPOLE")]
-                columns = np.array([np.ravel(table.data.field(index)) for index in wanted[:3]], dtype=float)
-                if wanted and wanted[0] == 1 and (table.data.field(0) != np.arange(columns.shape[1])).any():
-                    raise InputError(f"{path}: its multipoles do not run 0, 1, 2, ...")
-            elif hdus[0].data is not None and hdus[0].data.ndim <= 2:
-                columns = np.atleast_2d(np.array(hdus[0].data, dtype=float))
-                columns = columns.T if columns.shape[0] > 6 else columns
-            else:
-                raise InputError(f"{path}: holds no {what}")
-    else:
-        columns = _read_text_window(path)
-    if columns.shape[-1] <= lmax:
-        raise InputError(f"{path}: the {what} ends at l = {columns.shape[-1] - 1}, below lmax = {lmax}")
-    columns = columns[:, : lmax + 1]
-    if not np.isfinite(columns).all() or not 0.5 < columns[0].max() < 2:
-        raise InputError(f"{path}: is no {what}: it must be finite and near 1 at low l")
-    return columns, nside
-
-
-def read_beam(path: str | Path, lmax: int) -> np.ndarray:
-    """Return b_l (3, lmax + 1) for T, E and B, from a FITS table or image, or text rows ``l T [E B]``.
-
-    T serves for all if the file has no polarised beam, and E for B.
-    """
-    columns, _ = _read_window(path, lmax, "beam")
-    if len(columns) == 1 or columns[1].sum() < 1:
-        return columns[[0, 0, 0]]
-    return columns[[0, 1, min(2, len(columns) - 1)]]
-
-
-def read_pixel_window(path: str | Path, nside: int, lmax: int) -> np.ndarray:
-    """Return the pixel window (2, lmax + 1) for temperature and polarisation."""
-    columns, stated = _read_window(path, lmax, "pixel window")
-    if stated is not None and stated != nside:
-        raise InputError(f"{path}: is the pixel window of nside {stated}, where {nside} is expected")
-    return columns[[0, min(1, len(columns) - 1)]]
-
-
-@functools.cache
-def _creator() -> str:
-    return f"c3cmb {version('c3cmb')}"
-
-
-def _card(name: str, value: Any) -> fits.Card:
-    value, comment = value if isinstance(value, tuple) else (value, "")
-    if isinstance(value, str):
-        # A header holds printable ASCII alone, and a long value leaves no room for a comment.
-        value = value.encode("unicode_escape").decode()
-        comment = comment if len(value) + len(comment) < 60 else ""
-    return fits.Card(name, value, comment)
-
-
-def _write_table(
-    path: str | Path, columns: np.ndarray, names: Sequence[str], unit: str, header: Mapping[str, Any]
-) -> None:
-    """Write float columns (ncolumns, nrows). Astropy's tables take longer than a small iteration."""
-    rows = np.ascontiguousarray(columns.T, columns.dtype.newbyteorder(">"))
-    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows[0].nbytes, "NAXIS2": len(rows)}
-    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
-    for number, name in zip(range(1, len(columns) + 1), names, strict=True):
-        cards |= {f"TTYPE{number}": name, f"TFORM{number}": "D" if rows.itemsize == 8 else "E"}
-        cards |= {f"TUNIT{number}": unit} if unit else {}
-    headers = (
-        {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True},
-        {**cards, **header, "CREATOR": _creator()},
-    )
-    partial = Path(path).with_name(f".{Path(path).name}.partial")
-    try:
-        with partial.open("wb") as stream:
-            for keywords in headers:
-                stream.write(fits.Header([_card(*item) for item in keywords.items()]).tostring().encode())
-            stream.write(rows.data)
-            stream.write(bytes(-rows.nbytes % _BLOCK_SIZE))
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def write_map(
@@ -378,16 +235,4 @@ def write_map(
         "BAD_DATA": UNSEEN,
     }
     names = names or ("I_STOKES", "Q_STOKES", "U_STOKES")[:nmaps]
-    _write_table(path, stored, names, unit, {**healpix, **(header or {})})
-
-
-def write_beam(path: str | Path, beam: np.ndarray) -> None:
-    """Write b_l, (lmax + 1,) or (3, lmax + 1)."""
-    rows = np.atleast_2d(beam).astype(float)
-    _write_table(path, rows, "TEB"[: len(rows)], "", {"MAX-LPOL": rows.shape[1] - 1})
-
-
-def write_pixel_window(path: str | Path, window: np.ndarray, nside: int | None = None) -> None:
-    """Write a pixel window (2, lmax + 1)."""
-    header = {"MAX-LPOL": window.shape[1] - 1, **({"NSIDE": nside} if nside else {})}
-    _write_table(path, window.astype(float), ("TEMPERATURE", "POLARIZATION"), "", header)
+    write_table(path, stored, names, unit, {**healpix, **(header or {})})

@@ -1,0 +1,79 @@
+"""Opening and writing FITS files, with errors that a user can act on."""
+
+import functools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from c3store.errors import InputError
+
+_BLOCK_SIZE = 2880
+
+
+@contextmanager
+def opened(path: str | Path) -> Iterator[fits.HDUList]:
+    """Open a FITS file, and turn whatever is wrong with it into an InputError."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: {'is a folder, not a file' if Path(path).is_dir() else 'no such file'}")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", message="File may have been truncated")
+            with open(path, "rb") as stream, fits.open(stream, lazy_load_hdus=False) as hdus:
+                yield hdus
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, EOFError, UserWarning, fits.VerifyError) as error:
+        raise InputError(f"{path}: is not a whole FITS file: {str(error).split('. ')[0]}") from None
+
+
+def first_table(hdus: fits.HDUList) -> Any:
+    return next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)), None)
+
+
+@functools.cache
+def _creator() -> str:
+    return f"c3cmb {version('c3cmb')}"
+
+
+def _card(name: str, value: Any) -> fits.Card:
+    value, comment = value if isinstance(value, tuple) else (value, "")
+    if isinstance(value, str):
+        # A header holds printable ASCII alone, and a long value leaves no room for a comment.
+        value = value.encode("unicode_escape").decode()
+        comment = comment if len(value) + len(comment) < 60 else ""
+    return fits.Card(name, value, comment)
+
+
+def write_table(
+    path: str | Path, columns: np.ndarray, names: Sequence[str], unit: str, header: Mapping[str, Any]
+) -> None:
+    """Write float columns (ncolumns, nrows). Astropy's tables take longer than a small iteration."""
+    rows = np.ascontiguousarray(columns.T, columns.dtype.newbyteorder(">"))
+    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows[0].nbytes, "NAXIS2": len(rows)}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
+    for number, name in zip(range(1, len(columns) + 1), names, strict=True):
+        cards |= {f"TTYPE{number}": name, f"TFORM{number}": "D" if rows.itemsize == 8 else "E"}
+        cards |= {f"TUNIT{number}": unit} if unit else {}
+    headers = (
+        {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True},
+        {**cards, **header, "CREATOR": _creator()},
+    )
+    partial = Path(path).with_name(f".{Path(path).name}.partial")
+    try:
+        with partial.open("wb") as stream:
+            for keywords in headers:
+                stream.write(fits.Header([_card(*item) for item in keywords.items()]).tostring().encode())
+            stream.write(rows.data)
+            stream.write(bytes(-rows.nbytes % _BLOCK_SIZE))
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

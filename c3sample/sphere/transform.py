@@ -18,10 +18,15 @@ def _spins(nmaps: int, lmax: int) -> list[tuple[int, slice]]:
 
 def synthesize(alm: np.ndarray, alms: AlmLayout, rings: RingLayout) -> np.ndarray:
     """Return Y a: maps ``(nmaps, rings.npix)`` from real a_lm ``(nmaps, alms.size)``."""
+    return synthesize_packed(alms.to_complex(alm), alms, rings, np.empty((len(alm), rings.npix)))
+
+
+def synthesize_packed(packed: np.ndarray, alms: AlmLayout, rings: RingLayout, maps: np.ndarray) -> np.ndarray:
+    """Like ``synthesize``, from the complex a_lm of ``AlmLayout.to_complex`` into a given array."""
     threads = alms.team.threads
-    packed = alms.to_complex(alm)
-    maps = np.zeros((len(alm), rings.npix))
-    for spin, rows in _spins(len(alm), alms.lmax):
+    if alms.lmax < 2:
+        maps[:] = 0
+    for spin, rows in _spins(len(packed), alms.lmax):
         common = {"lmax": alms.lmax, "theta": rings.theta, "spin": spin, "nthreads": threads}
         if alms.team.size == 1:
             sht.synthesis(alm=packed[rows], map=maps[rows], **common, **rings.ducc_rings)
@@ -37,9 +42,15 @@ def synthesize(alm: np.ndarray, alms: AlmLayout, rings: RingLayout) -> np.ndarra
 
 def adjoint(maps: np.ndarray, alms: AlmLayout, rings: RingLayout) -> np.ndarray:
     """Return Y' m, the exact transpose of ``synthesize``. Times the pixel area it approximates analysis."""
+    packed = np.empty((len(maps), int((alms.lmax + 1 - alms.orders_of[alms.team.rank]).sum())), complex)
+    return alms.from_complex(adjoint_packed(np.asarray(maps, np.float64), alms, rings, packed))
+
+
+def adjoint_packed(maps: np.ndarray, alms: AlmLayout, rings: RingLayout, packed: np.ndarray) -> np.ndarray:
+    """Like ``adjoint``, into given complex a_lm as ``AlmLayout.from_complex`` takes them."""
     threads = alms.team.threads
-    maps = np.asarray(maps, np.float64)
-    packed = np.zeros((len(maps), int((alms.lmax + 1 - alms.orders_of[alms.team.rank]).sum())), complex)
+    if alms.lmax < 2:
+        packed[:] = 0
     for spin, rows in _spins(len(maps), alms.lmax):
         common = {"lmax": alms.lmax, "theta": rings.theta, "spin": spin, "nthreads": threads}
         if alms.team.size == 1:
@@ -51,7 +62,7 @@ def adjoint(maps: np.ndarray, alms: AlmLayout, rings: RingLayout) -> np.ndarray:
         legendre = _from_rings_to_orders(legendre, alms, rings)
         if alms.size:
             sht.leg2alm(leg=legendre, alm=packed[rows], **common, **alms.ducc_orders)
-    return alms.from_complex(packed)
+    return packed
 
 
 def _from_orders_to_rings(legendre: np.ndarray, alms: AlmLayout, rings: RingLayout) -> np.ndarray:

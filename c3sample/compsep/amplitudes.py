@@ -1,0 +1,161 @@
+"""The Gibbs step of the amplitudes: one joint solve, or one for each group, and then the point sources."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from c3sample.compsep import cg
+from c3sample.compsep.preconditioners import Constrained, build_preconditioner
+from c3sample.compsep.system import AmplitudeSystem
+from c3sample.config.solver import SolverSettings
+from c3sample.instrument.band_map import BandMap
+from c3sample.sky.state import SkyState
+from c3sample.sphere import fits
+from c3sample.streams import Streams
+
+if TYPE_CHECKING:
+    from c3sample.sky.model import SkyModel
+
+log = logging.getLogger("c3sample")
+
+
+def solve(
+    system: AmplitudeSystem, gradient: np.ndarray, settings: SolverSettings, start: np.ndarray | None = None
+) -> tuple[np.ndarray, cg.History]:
+    """Return the step with A step = ``gradient`` over the free amplitudes, and the history of the solve.
+
+    The step meets the exact constraints when added to ``start``; with no start, it leaves their values unchanged.
+    """
+    preconditioner = build_preconditioner(system, settings)
+    precondition = Constrained(preconditioner, system)
+    step, residual = np.zeros_like(gradient), gradient.copy()
+    if start is not None and precondition.has_exact:
+        step = precondition.correction(start)
+        residual -= system.apply(step)
+    scale = 1.0
+    if settings.criterion == "residual":
+        whole = gradient.copy() if start is None else gradient + system.apply(start)
+        scale = system.dot(whole, precondition(whole, np.empty_like(whole))) or 1.0
+    elif settings.criterion == "chisq":
+        scale = max(sum(term.noise.count for term in system.terms), 1)
+    history = cg.History()
+    rule = cg.ChangeRule(system.space, preconditioner.variances, system.free_count, step)
+    steps = cg.iterate(system.space, system.apply, precondition, step, residual, history)
+    cg.run(steps, step, history, rule, settings, scale)
+    return step, history
+
+
+@dataclass
+class _Group:
+    """Components that are solved together, and their further mask on each band's rings."""
+
+    labels: list[str]
+    settings: SolverSettings
+    masks: dict[str, np.ndarray] = field(default_factory=dict)
+    _masked: dict[str, tuple[BandMap, BandMap]] = field(default_factory=dict)
+
+    def data(self, maps: Mapping[str, BandMap]) -> Mapping[str, BandMap]:
+        """Return the maps under the group's mask. Masking dense noise is slow, so it is done once for a map."""
+        if not self.masks:
+            return maps
+        for label, data in maps.items():
+            if label not in self._masked or self._masked[label][0] is not data:
+                self._masked[label] = (data, data.masked(self.masks[label]))
+        return {label: self._masked[label][1] for label in maps}
+
+
+class AmplitudeSampler:
+    """Draws all amplitudes of a sky model. With no streams it finds their conditional peak."""
+
+    def __init__(self, sky: "SkyModel") -> None:
+        self._sky, solver = sky, sky.settings.solver
+        components = sky.components
+        self._catalogues = [label for label, c in components.items() if c.settings.kind == "ptsrc"]
+        gaussian = [
+            label
+            for label, c in components.items()
+            if (label in sky.diffuse or np.any(getattr(c, "rms", 0)))
+            and not (label in self._catalogues and c.settings.positive_fluxes)
+        ]
+        self._groups: list[_Group] = []
+        left = gaussian
+        for group in solver.groups:
+            labels = [label for label in gaussian if group.holds(label, components[label].settings.type)]
+            limit = solver.max_iterations if group.max_iterations is None else group.max_iterations
+            left = [label for label in left if label not in labels and label not in sky.diffuse]
+            if labels and limit:
+                self._groups.append(_Group(labels, dataclasses.replace(solver, max_iterations=limit)))
+                if group.mask:
+                    self._groups[-1].masks = self._band_masks(fits.read_mask(group.mask, nmaps=3))
+        left = [label for label in left if not solver.groups or components[label].settings.type != "md"]
+        if left:
+            self._groups.append(_Group(left, solver))
+
+    def _band_masks(self, whole: np.ndarray) -> dict[str, np.ndarray]:
+        regraded = {band.rings for band in self._sky.bands.values()}
+        masks = {rings: rings.scatter(fits.regrade(whole, rings.nside) >= 0.5) for rings in regraded}
+        return {label: masks[band.rings][: band.nmaps] for label, band in self._sky.bands.items()}
+
+    def draw(
+        self, state: SkyState, maps: Mapping[str, BandMap], streams: Streams | None, iteration: int
+    ) -> SkyState:
+        def child(*keys: int | str) -> Streams | None:
+            return None if streams is None else streams.child(*keys)
+
+        for number, group in enumerate(self._groups):
+            state = self._draw_group(group, state, group.data(maps), child("group", number))
+        for label, component in self._sky.diffuse.items():
+            prior = component.settings.monopole_prior
+            if prior and prior.kind == "bandmono" and self._sky.settings.solver.groups:
+                state = self._trade_monopoles(label, state, maps, child("monopole", label))
+        for label in self._catalogues:
+            from c3sample.compsep.sources import draw_sources
+
+            state = draw_sources(self._sky, label, state, maps, child("sources", label), iteration)
+        return state
+
+    def _draw_group(
+        self, group: _Group, state: SkyState, maps: Mapping[str, BandMap], streams: Streams | None
+    ) -> SkyState:
+        system = self._sky.system(state, maps, group.labels)
+        start = system.conforming(system.pack(state))
+        if group.settings.start_from_zero:
+            start += system.free_part(system.mean - start)
+        step, history = solve(
+            system, system.gradient(system.unpack(state, start), streams), group.settings, start
+        )
+        names = ", ".join(group.labels)
+        if self._sky.team.is_root:
+            log.debug("amplitudes of %s: %d iterations", names, history.iterations)
+            if not history.converged:
+                log.warning(
+                    "the amplitudes of %s have not converged in %d iterations: %s. Raise CG_MAXITER, or see docs/sky.md",
+                    *(names, history.iterations, history.shortfall),
+                )
+        step += start
+        return system.unpack(state, step)
+
+    def _trade_monopoles(
+        self, label: str, state: SkyState, maps: Mapping[str, BandMap], streams: Streams | None
+    ) -> SkyState:
+        """Draw along the line on which band offsets take up a component's monopole, which groups cannot follow."""
+        sky, component = self._sky, self._sky.diffuse[label]
+        offsets = sky.offsets[0]
+        system = sky.system(state, maps, [label, offsets.label])
+        direction = np.zeros(system.space.size)
+        system.space.view(direction, label)[0, component.alms.l == 0] = 1
+        monopoles = np.zeros(offsets.shape)
+        for row, band in zip(monopoles, offsets.bands, strict=True):
+            if band in maps:
+                row[0] = sky.team.sum(system.project(direction, band)[0].sum()) / sky.bands[band].rings.total
+        system.space.view(direction, offsets.label)[:] = -monopoles
+        direction = system.free_part(direction)
+        curvature = system.dot(direction, system.apply(direction))
+        if not curvature > 0:
+            return state
+        distance = system.dot(direction, system.gradient(state, streams)) / curvature
+        return system.unpack(state, system.pack(state) + distance * direction)

@@ -1,0 +1,69 @@
+"""What the preconditioners need to know of the noise: smooth weights, and A at each l for even noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from c3sample.compsep.system import AmplitudeSystem, Term
+from c3sample.sky.channel import STOKES_BLOCKS, length, overlap, within
+from c3sample.sphere.layout import AlmLayout, RingLayout
+
+# A pixel with less than this share of the band's mean weight counts as masked.
+HOLE = 0.03
+# Keeps a matrix with a flat prior invertible where the data leave a combination undetermined.
+RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Weights:
+    """One band's I, or its Q and U, taken as white noise of ``density`` = 1 / (variance x pixel area).
+
+    ``response`` ``(lmax + 1, fields, rows)`` is beam times mean mixing, and zero where the noise ignores an l.
+    """
+
+    rings: RingLayout
+    alms: AlmLayout
+    block: slice
+    density: np.ndarray
+    response: np.ndarray
+    mean: float
+    hole_share: float
+
+    def precision(self, level: float) -> np.ndarray:
+        """Return this band's part of A at each l, ``(lmax + 1, rows, rows)``, for an even density."""
+        return level * self.response.swapaxes(1, 2) @ self.response
+
+
+def _weights(system: AmplitudeSystem, term: Term) -> list[Weights]:
+    path, rings, found = term.path, term.band.rings, []
+    diagonal = term.noise.diagonal
+    for block in STOKES_BLOCKS:
+        if length(overlap(block, path.harmonic_rows)):
+            density = diagonal[block].mean(axis=0) / rings.pixel_area
+            mean = float(system.team.sum(density.sum())) / rings.total
+            holes = system.team.sum(np.count_nonzero(density < HOLE * mean)) / rings.total
+            response = np.zeros((system.space.rows.top + 1, length(block), len(system.space.rows)))
+            known = path.constant.matrices[: len(response), within(block, path.harmonic_rows)]
+            response[: len(known)] = known
+            response[: term.noise.lcut + 1] = 0
+            if mean > 0 and response.any():
+                found.append(
+                    Weights(rings, path.alms, block, density, response * system.free[:, None], mean, holes)
+                )
+    return found
+
+
+def band_weights(system: AmplitudeSystem) -> list[Weights]:
+    return [weights for term in system.terms for weights in _weights(system, term)]
+
+
+def invert(matrices: np.ndarray, free: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+    """Invert positive semi-definite matrices over their ``free`` rows, whatever the rows' units.
+
+    A row with an empty diagonal gets ``floor`` there, and a zero inverse if that is zero too.
+    """
+    diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
+    diagonal = np.where(diagonal > 0, diagonal, floor)
+    scale = np.where(free & (diagonal > 1e-280), diagonal, np.inf) ** -0.5
+    outer, identity = scale[..., :, None] * scale[..., None, :], np.eye(matrices.shape[-1])
+    return outer * np.linalg.inv(matrices * outer * (1 - identity) + (1 + RIDGE) * identity)

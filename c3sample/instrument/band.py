@@ -1,0 +1,120 @@
+"""A band: its pixels, beam, mask and bandpasses. Its map is apart, since the TOD step redraws that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from c3sample.config.band import BandSettings
+from c3sample.config.general import RunSettings
+from c3sample.instrument import band_files
+from c3sample.instrument.bandpass import Bandpass, Response, load_bandpass, mean_response
+from c3sample.instrument.instrument_file import read_detector
+from c3sample.sphere.layout import AlmLayout, RingLayout
+from c3store.team import Team
+
+if TYPE_CHECKING:
+    from c3sample.config.run import Settings
+
+# Bands and components of one resolution share their index arrays, which are as large as a map.
+ring_layout = lru_cache(maxsize=32)(RingLayout)
+alm_layout = lru_cache(maxsize=64)(AlmLayout)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Band:
+    settings: BandSettings
+    run: RunSettings
+    rings: RingLayout
+    alms: AlmLayout
+    window: np.ndarray
+    """The pixel window, ``(nmaps, lmax + 1)``."""
+    beam: np.ndarray
+    """b_l times the pixel window, ``(nmaps, lmax + 1)``."""
+    mask: np.ndarray
+    """The values that the sky's likelihood keeps, ``(nmaps, rings.npix)``."""
+    extra_variance: np.ndarray | None = None
+    """The regularisation that ``BAND_REG_NOISEFILE`` asks for."""
+    bandpass: Bandpass
+    detectors: tuple[str, ...] = ()
+    detector_bandpasses: tuple[Bandpass, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return self.settings.label
+
+    @property
+    def nmaps(self) -> int:
+        return self.settings.nmaps
+
+    @property
+    def team(self) -> Team:
+        return self.rings.team
+
+    @cached_property
+    def kelvin(self) -> float:
+        """K_CMB per unit of the band's map."""
+        return 1 / self.bandpass.per_kelvin()
+
+    def sees(self, component: str) -> bool:
+        return self.settings.sensitivity.lower() in ("broadband", component.lower())
+
+    def response(self, shifts: Sequence[float] | np.ndarray) -> Response:
+        """Return the response at the shifts (band, each detector's offset): the mean of the detectors'."""
+        if not self.detectors:
+            return self.bandpass.response(float(shifts[0]))
+        offsets = enumerate(shifts[1:])
+        return mean_response([self.detector_response(j, shifts[0] + offset) for j, offset in offsets])
+
+    def detector_response(self, detector: int, shift: float) -> Response:
+        """Return a detector's response. TOD are calibrated in K_CMB, so one factor gives the band's unit."""
+        response = self.detector_bandpasses[detector].response(float(shift), "K_cmb")
+        return Response(response.frequencies, response.weights / self.kelvin)
+
+
+def _bandpasses(run: RunSettings, band: BandSettings) -> tuple[Bandpass, tuple[Bandpass, ...]]:
+    """Return the band's bandpass and each detector's, which is the band's unless the instrument file has one."""
+
+    def load(label: str, profile: tuple[np.ndarray, np.ndarray] | None = None) -> Bandpass:
+        return load_bandpass(band.bandpass, label, band.unit, run.t_cmb, run.mjysr_convention, profile)
+
+    if band.tod is None:
+        return load(band.label), ()
+    rimo, detectors = band.tod.rimo, band.tod.detectors
+    profiles = [read_detector(rimo, name).profile if rimo else None for name in detectors]
+    known = [profile for profile in profiles if profile is not None]
+    if known and len(known) == len(profiles):
+        grid = np.unique(np.concatenate([frequencies for frequencies, _ in known]))
+        mean = np.mean([np.interp(grid, nu, tau / tau.sum(), 0, 0) for nu, tau in known], axis=0)
+        common = load(band.label, (grid, mean))
+    else:
+        common = load(band.label)
+    return common, tuple(
+        common if p is None else load(name, p) for name, p in zip(detectors, profiles, strict=True)
+    )
+
+
+def load_band(settings: "Settings", band: BandSettings, team: Team) -> Band:
+    """Read a band's beam, mask and bandpasses."""
+    rings, run = ring_layout(band.nside, team), settings.run
+    mask = rings.scatter(band_files.read_mask(band))
+    mask[0] &= not run.only_polarization
+    window = band_files.read_window(band)
+    bandpass, detector_bandpasses = _bandpasses(run, band)
+    return Band(
+        settings=band,
+        run=run,
+        rings=rings,
+        alms=alm_layout(band.lmax, team),
+        window=window,
+        beam=band_files.read_beam(band) * window,
+        mask=mask,
+        extra_variance=rings.scatter(band_files.read_regularisation(band))
+        if band.regularisation_file
+        else None,
+        bandpass=bandpass,
+        detectors=band.tod.detectors if band.tod else (),
+        detector_bandpasses=detector_bandpasses,
+    )

@@ -1,0 +1,91 @@
+"""Algebra of the symmetric IQU weight blocks of pixels, stored ``(6, npix)`` as II IQ IU QQ QU UU."""
+
+import numpy as np
+from numba import njit
+
+from c3sample.sphere.chunks import in_chunks
+from c3store.team import Team
+
+PLACES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+DIAGONAL = [0, 3, 5]
+
+# A pivot this far below its diagonal entry is rounding: the pixel was seen at too few angles.
+_SINGULAR = 1e-9
+
+
+@njit(cache=True, nogil=True)
+def _weigh_full(weights: np.ndarray, maps: np.ndarray, start: int, stop: int) -> None:
+    ii, iq, iu, qq, qu, uu = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
+    for pixel in range(start, stop):
+        i, q, u = maps[0, pixel], maps[1, pixel], maps[2, pixel]
+        maps[0, pixel] = ii[pixel] * i + iq[pixel] * q + iu[pixel] * u
+        maps[1, pixel] = iq[pixel] * i + qq[pixel] * q + qu[pixel] * u
+        maps[2, pixel] = iu[pixel] * i + qu[pixel] * q + uu[pixel] * u
+
+
+def weigh(weights: np.ndarray, maps: np.ndarray, rows: slice, team: Team) -> None:
+    """Multiply maps that hold the Stokes ``rows``, in place, by blocks or by a diagonal ``(nmaps, npix)``."""
+    size = maps.shape[1]
+    if len(weights) < 6 or len(maps) == 1:
+        diagonal = weights[rows]
+        in_chunks(team, size, lambda part: np.multiply(maps[:, part], diagonal[:, part], out=maps[:, part]))
+    elif len(maps) == 3:
+        in_chunks(team, size, lambda part: _weigh_full(weights, maps, part.start, part.stop))
+    else:
+        maps[:] = weights[3:5] * maps[0] + weights[4:6] * maps[1]
+
+
+def _cholesky_columns(weights: np.ndarray) -> list[np.ndarray]:
+    """Return the columns of L, with L L' = W, each from the diagonal down; a null direction gives zeros."""
+    rest, columns = weights.copy(), []
+    for k in range(3):
+        pivot = rest[PLACES[k, k]]
+        usable = pivot > _SINGULAR * (weights[PLACES[k, k]] + _SINGULAR * weights[0])
+        column = rest[PLACES[k, k:]] / np.sqrt(np.where(usable, pivot, np.inf))
+        columns.append(column)
+        for i in range(k + 1, 3):
+            rest[PLACES[i, i:]] -= column[i - k] * column[i - k :]
+    return columns
+
+
+def colour(weights: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Return L eta ``(3, npix)``, whose covariance is the blocks."""
+    coloured = np.zeros_like(normal)
+    for k, column in enumerate(_cholesky_columns(weights)):
+        coloured[k:] += column * normal[k]
+    return coloured
+
+
+def rank(weights: np.ndarray) -> int:
+    """Return the sum of the blocks' ranks."""
+    return sum(int(np.count_nonzero(column[0])) for column in _cholesky_columns(weights))
+
+
+def _less_outer(weights: np.ndarray, k: int, factor: np.ndarray) -> np.ndarray:
+    """Return W - factor w w', with w the k-th column of W."""
+    column = weights[PLACES[k]]
+    first, second = np.triu_indices(3)
+    return weights - factor * column[first] * column[second]
+
+
+def marginalise(weights: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """Return the weights of the Stokes values that are kept: the Schur complement of the others."""
+    result = weights * keep.any(axis=0)
+    partly = np.flatnonzero(keep.any(axis=0) & ~keep.all(axis=0))
+    blocks = weights[:, partly]
+    floor = _SINGULAR * blocks[DIAGONAL].sum(axis=0)
+    for k in range(3):
+        dropped, pivot = ~keep[k, partly], blocks[PLACES[k, k]]
+        blocks = _less_outer(blocks, k, 1 / np.where(dropped & (pivot > floor), pivot, np.inf))
+        blocks[PLACES[k]] *= ~dropped
+    for k in range(3):
+        blocks[PLACES[k]] *= blocks[PLACES[k, k]] > floor
+    result[:, partly] = blocks
+    return result
+
+
+def add_variance(weights: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return (W^-1 + diag(variance))^-1, by Sherman-Morrison, which holds for a singular W too."""
+    for k in range(3):
+        weights = _less_outer(weights, k, variance[k] / (1 + variance[k] * weights[PLACES[k, k]]))
+    return weights

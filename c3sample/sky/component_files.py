@@ -1,0 +1,193 @@
+"""The input files of sky components. Nothing here needs MPI or compiled code, so `check` uses it too."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from c3sample.config.component import ComponentSettings
+from c3sample.config.declare import Checker
+from c3sample.sphere import fits
+from c3store.errors import InputError
+from c3store.textfile import Row, read_rows
+
+
+def band_rows(path: Path, bands: Collection[str]) -> dict[str, Row]:
+    """Return a table's rows by band, in the bands' order. Rows of other bands are skipped, as in Commander."""
+    spellings = {label.lower(): label for label in bands}
+    rows: dict[str, Row] = {}
+    for row in read_rows(path):
+        label = spellings.get(row.text(0).lower())
+        if label in rows:
+            raise row.error(f"band {label} has a row already, on line {rows[label].line}")
+        if label is not None:
+            rows[label] = row
+    if not rows:
+        raise InputError(f"{path}: no row names one of the bands {', '.join(bands)}")
+    return {label: rows[label] for label in bands if label in rows}
+
+
+def _width(row: Row, column: int) -> float:
+    """Return a prior's rms, which is infinite for the word ``flat``."""
+    value = np.inf if row.text(column).lower() == "flat" else row.real(column)
+    if value < 0:
+        raise row.error(f"column {column + 1}: an rms must not be negative")
+    return value
+
+
+@dataclass(frozen=True)
+class BandTable:
+    """The start, prior mean and prior rms, each ``(bands, k)``, of amplitudes that belong to bands."""
+
+    bands: tuple[str, ...]
+    start: np.ndarray
+    mean: np.ndarray
+    rms: np.ndarray
+
+
+def read_offsets(path: Path, bands: Collection[str]) -> BandTable:
+    """Read an md file: monopole, x, y and z in each band's unit."""
+    rows = band_rows(path, bands)
+    values = np.array([[row.real(column) for column in range(1, 9)] for row in rows.values()])
+    rms = np.array([[_width(row, 9), *[_width(row, 10)] * 3] for row in rows.values()])
+    return BandTable(tuple(rows), values[:, :4], values[:, 4:], rms)
+
+
+def read_templates(
+    path: Path, bands: Collection[str], folder: Path
+) -> tuple[BandTable, list[tuple[Path, Path | None]]]:
+    """Read a template definition: the amplitudes, and each band's map and mask, which lie under ``folder``."""
+    rows = band_rows(path, bands)
+    start, mean, rms = np.array(
+        [[[row.real(5)], [row.real(3)], [_width(row, 4)]] for row in rows.values()]
+    ).swapaxes(0, 1)
+    files = [
+        (folder / row.text(1), None if row.text(2).lower() in ("fullsky", "none") else folder / row.text(2))
+        for row in rows.values()
+    ]
+    return BandTable(tuple(rows), start, mean, rms), files
+
+
+def read_template_map(files: tuple[Path, Path | None], nside: int, nmaps: int) -> np.ndarray:
+    """Return a template ``(nmaps, total)``, which is zero outside its mask and where it is unseen."""
+    template = np.nan_to_num(fits.read_map(files[0], nside, nmaps))
+    return template if files[1] is None else template * fits.read_mask(files[1], nside, nmaps)
+
+
+def read_switches(path: Path | None, bands: Collection[str]) -> tuple[str, ...]:
+    """Return the bands that rows ``band logical`` switch on: all of them if there is no file."""
+    if path is None:
+        return tuple(bands)
+    rows = band_rows(path, bands)
+    if missing := [label for label in bands if label not in rows]:
+        raise InputError(f"{path}: has no row for the band {missing[0]}")
+    for row in rows.values():
+        if row.text(1).lstrip(".")[:1].lower() not in ("t", "f"):
+            raise row.error(f"column 2: {row.text(1)!r} is neither .true. nor .false.")
+    return tuple(label for label, row in rows.items() if row.text(1).lstrip(".")[0].lower() == "t")
+
+
+def read_amplitude_map(path: Path, component: ComponentSettings) -> np.ndarray:
+    """Return a start or prior map ``(nmaps, total)``. A file with intensity alone leaves Q and U at zero."""
+    nmaps = component.nmaps if fits.map_header(path).nmaps >= 3 else 1
+    values = np.nan_to_num(fits.read_map(path, None, nmaps, component.unit))
+    return np.concatenate([values, np.zeros((component.nmaps - nmaps, values.shape[1]))])
+
+
+def read_instrument_parameters(path: Path | None) -> dict[str, tuple[float, float]]:
+    """Return the gain and the bandpass shift by lower-case band label; a band's first row counts."""
+    parameters: dict[str, tuple[float, float]] = {}
+    for row in read_rows(path) if path else []:
+        if row.real(1) <= 0:
+            raise row.error("column 2: a gain must be positive")
+        parameters.setdefault(row.text(0).lower(), (row.real(1), row.real(2)))
+    return parameters
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Point sources: unit vectors ``(n, 3)``, fluxes ``(nmaps, n)`` in mJy, and indices ``(2, nmaps, n)``."""
+
+    directions: np.ndarray
+    flux: np.ndarray
+    flux_rms: np.ndarray
+    indices: np.ndarray
+    index_rms: np.ndarray
+    names: np.ndarray
+
+    def chosen(self, keep: np.ndarray) -> "Catalogue":
+        columns = (self.flux, self.flux_rms, self.indices, self.index_rms, self.names)
+        return Catalogue(self.directions[keep], *(column[..., keep] for column in columns))
+
+
+def unit_vectors(longitude: np.ndarray | float, latitude: np.ndarray | float) -> np.ndarray:
+    """Return ``(..., 3)`` for Galactic coordinates in degrees."""
+    phi, height = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(height) * np.cos(phi), np.cos(height) * np.sin(phi), np.sin(height)], axis=-1)
+
+
+def read_catalogue(path: Path, nmaps: int) -> Catalogue:
+    """Read rows ``glon glat flux flux_rms p1 p2 p1_rms p2_rms chisq id``, with each Stokes value ``nmaps`` times."""
+    rows, count = read_rows(path), 2 + 6 * nmaps
+    if not rows:
+        raise InputError(f"{path}: lists no source")
+    table = np.array([[row.real(column) for column in range(count)] for row in rows])
+    flux, flux_rms, indices, index_rms = np.split(table[:, 2:].T, [nmaps, 2 * nmaps, 4 * nmaps])
+    for wrong, cause in (
+        (np.abs(table[:, 1]) > 90, "the latitude lies outside -90 to 90 degrees"),
+        ((flux_rms < 0).any(axis=0) | (index_rms < 0).any(axis=0), "an rms must not be negative"),
+        (
+            np.array([nmaps == 1 and len(row.words) >= 20 for row in rows]),
+            "is polarised, but the component is not",
+        ),
+    ):
+        if wrong.any():
+            raise rows[int(wrong.argmax())].error(cause)
+    pairs = [column.reshape(nmaps, 2, -1).swapaxes(0, 1) for column in (indices, index_rms)]
+    names = np.array([row.words[count + 1] if len(row.words) > count + 1 else "none" for row in rows])
+    return Catalogue(unit_vectors(table[:, 0], table[:, 1]), flux, flux_rms, pairs[0], pairs[1], names)
+
+
+def read_start_catalogue(path: Path, catalogue: Catalogue) -> Catalogue:
+    """Read start values, which must list the catalogue's sources in the same order."""
+    start = read_catalogue(path, len(catalogue.flux))
+    if len(start.directions) != len(catalogue.directions):
+        raise InputError(
+            f"{path}: lists {len(start.directions)} sources, and COMP_CATALOG {len(catalogue.directions)}"
+        )
+    apart = np.linalg.norm(start.directions - catalogue.directions, axis=1) > np.radians(0.1)
+    if apart.any():
+        raise read_rows(path)[int(apart.argmax())].error("this source lies elsewhere in COMP_CATALOG")
+    return start
+
+
+def check_component_files(component: ComponentSettings, check: Checker) -> None:
+    """Read a component's files, and report their faults at their keys."""
+    bands = {band.label: band for band in check.settings.bands}
+    for field in ("input_map", "prior_map"):
+        if path := getattr(component, field):
+            with check.at(field):
+                read_amplitude_map(path, component)
+    prior = component.monopole_prior
+    if prior and prior.file:
+        check.require_file("monopole_prior", prior.file)
+        with check.at("monopole_prior"):
+            (fits.map_header if prior.kind == "crosscorr" else fits.read_mask)(prior.file)
+    if component.md_file and bands:
+        with check.at("md_file"):
+            read_offsets(component.md_file, bands)
+    if component.template_file and bands:
+        with check.at("template_file"):
+            if component.type == "cmb_relquad":
+                read_switches(component.template_file, bands)
+            else:
+                table, files = read_templates(component.template_file, bands, check.scope.input_path("."))
+                for label, pair in zip(table.bands, files, strict=True):
+                    read_template_map(pair, bands[label].nside, min(component.nmaps, bands[label].nmaps))
+    if component.catalogue:
+        with check.at("catalogue"):
+            catalogue = read_catalogue(component.catalogue, component.nmaps)
+            if component.start_catalogue:
+                with check.at("start_catalogue"):
+                    read_start_catalogue(component.start_catalogue, catalogue)

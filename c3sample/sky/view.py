@@ -1,0 +1,75 @@
+"""The model sky as a band and its detectors see it, for the TOD step."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from c3sample.instrument.band import alm_layout
+from c3sample.sky.channel import Channel
+from c3sample.sky.response import SkyResponse
+from c3sample.sky.space import Space
+from c3sample.sky.state import SkyState
+
+
+class SkyView:
+    """One state through one band, in K_CMB. Every method is collective, and its result must not be written to."""
+
+    def __init__(self, space: Space, state: SkyState, channel: Channel) -> None:
+        self._space, self._state, self._channel = space, state, channel
+        self.band = channel.band
+        self._vector = space.pack(state)
+        # Only the band's own map and the last detector's are kept, so that detectors cost no memory.
+        self._band_map: np.ndarray | None = None
+        self._last: tuple[Any, np.ndarray] | None = None
+
+    def _map(self, channel: Channel) -> np.ndarray:
+        response = SkyResponse(self._space, self._state, [channel])
+        maps = response.whole_map(self._vector, response.paths[0])
+        maps *= self.band.kelvin
+        return maps
+
+    def _detector(self, detector: int, shift: float | None, **changes: Any) -> Channel:
+        if shift is None:
+            shifts = self._state.shifts[self.band.label]
+            shift = shifts[0] + shifts[1 + detector]
+        response = self.band.detector_response(detector, shift)
+        return dataclasses.replace(self._channel, response=response, **changes)
+
+    def band_map(self) -> np.ndarray:
+        """Return the map ``(nmaps, rings.npix)`` exactly as the amplitude step predicts it."""
+        if self._band_map is None:
+            self._band_map = self._map(self._channel)
+        return self._band_map
+
+    def detector_map(
+        self, detector: int, shift: float | None = None, beam_factor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return a detector's map at a total bandpass ``shift``, by default the state's.
+
+        ``beam_factor`` ``(lmax + 1,)`` multiplies the beam of the diffuse emission.
+        """
+        beam = self.band.beam if beam_factor is None else self.band.beam * beam_factor
+        channel = self._detector(detector, shift, beam=beam)
+        mine, common = channel.response, self._channel.response
+        if (
+            np.array_equal(beam, self.band.beam)
+            and np.array_equal(mine.frequencies, common.frequencies)
+            and np.allclose(mine.weights, common.weights, rtol=1e-14, atol=0)
+        ):
+            return self.band_map()
+        name = (mine.fingerprint, beam.tobytes())
+        if self._last is None or self._last[0] != name:
+            self._last = (name, self._map(channel))
+        return self._last[1]
+
+    def detector_alm(self, detector: int, lmax: int, shift: float | None = None) -> np.ndarray:
+        """Return whole a_lm ``(3, (lmax + 1)^2)`` of the diffuse emission, with no beam and no pixel window."""
+        beam = np.ones((self.band.nmaps, min(lmax, self.band.alms.lmax) + 1))
+        response = SkyResponse(self._space, self._state, [self._detector(detector, shift, beam=beam)])
+        path, wanted = response.paths[0], alm_layout(lmax, self.band.team)
+        alm = np.zeros((3, wanted.size))
+        if len(path.packed):
+            packed = response.harmonics(self._vector, path, {})
+            alm[path.harmonic_rows] = wanted.resize(path.alms.from_complex(packed), path.alms)
+        return self.band.kelvin * wanted.gather(alm)

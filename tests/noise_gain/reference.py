@@ -70,8 +70,12 @@ def converged(residual, good, xi, rate, gap_terms=0.0, correlated_terms=0.0):
 
     if gaps.size:
         operator = scipy.sparse.linalg.LinearOperator((gaps.size,) * 2, apply, dtype=float)
-        drive = backward(np.sqrt(precision) * gap_terms - precision * forward(scan))[gaps]
-        scan[gaps], failed = scipy.sparse.linalg.cg(operator, drive, rtol=1e-11, maxiter=20000)
+        free = backward(np.r_[0, precision[1:] ** -0.5] * gap_terms)
+        mismatch = free - scan
+        mismatch[gaps] = 0
+        drive = backward(precision * forward(mismatch))[gaps]
+        joint, failed = scipy.sparse.linalg.cg(operator, drive, rtol=1e-11, maxiter=20000)
+        scan[gaps] = free[gaps] + joint
         assert not failed
     modes = (1 - precision) * forward(scan) + np.sqrt(1 - precision) * correlated_terms
     return xi[0] * backward(modes)[: good.size]

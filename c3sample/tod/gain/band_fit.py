@@ -22,7 +22,9 @@ from c3sample.tod.gain.model import GainModel, GainState
 _SLICE_STEPS = 100
 
 
-def _slice_step(log_density: Callable[[float], float], start: float, width: float, rng: np.random.Generator) -> float:
+def _slice_step(
+    log_density: Callable[[float], float], start: float, width: float, rng: np.random.Generator
+) -> float:
     """Take one step of slice sampling (Neal 2003)."""
     level = log_density(start) - rng.exponential()
     low = start - width * rng.random()
@@ -81,10 +83,14 @@ class BandFit:
         for j, prior in enumerate(self._priors):
             mean, variance, _ = walk.posterior(prior, evidence[j])
             gain = 1 + mean
-            gradient += gain @ remaining[j, :, 1:] - (gain * (gain - self._gain[j]) + variance) @ overlap[j, :, 1:]
+            gradient += (
+                gain @ remaining[j, :, 1:] - (gain * (gain - self._gain[j]) + variance) @ overlap[j, :, 1:]
+            )
             coupling = gain * overlap[j, :, 1:].T
             origin, weight = np.zeros(gain.size), evidence[j, walk.CURVATURE]
-            absorbed = np.array([walk.posterior(prior, np.array([origin, row, weight]))[0] for row in coupling])
+            absorbed = np.array(
+                [walk.posterior(prior, np.array([origin, row, weight]))[0] for row in coupling]
+            )
             curvature += np.tensordot(gain**2, self._gram[j], 1)[1:, 1:] - absorbed @ coupling.T
         return gradient, curvature
 
@@ -103,7 +109,9 @@ class BandFit:
 
             if rng is None:
                 limits = (centre - 10 * width, centre + 10 * width)
-                drifts[j] = math.exp(scipy.optimize.minimize_scalar(lambda x: -log_density(x), bounds=limits).x)
+                drifts[j] = math.exp(
+                    scipy.optimize.minimize_scalar(lambda x: -log_density(x), bounds=limits).x
+                )
             else:
                 drifts[j] = math.exp(_slice_step(log_density, math.log(drifts[j]), min(2 * width, 1.0), rng))
             self._priors[j] = self.model.prior(drifts[j])
@@ -113,5 +121,7 @@ class BandFit:
         """Return the state with new gains; without ``rng``, their mean."""
         evidence = self._expand(change)[1]
         eta = np.zeros(self._gain.shape) if rng is None else rng.standard_normal(self._gain.shape)
-        walks = np.array([walk.posterior(*tables)[0] for tables in zip(self._priors, evidence, eta, strict=True)])
+        walks = np.array(
+            [walk.posterior(*tables)[0] for tables in zip(self._priors, evidence, eta, strict=True)]
+        )
         return replace(self.state, gain=self.state.reference[:, None] * (1 + walks))

@@ -91,7 +91,9 @@ class JointDensity:
         c = np.zeros(peak.size)
         weight = log_weight(c)
         for _ in range(_JUMPS):
-            trial = peak + root @ rng.standard_normal(c.size) * math.sqrt(_TAIL_DEGREES / rng.chisquare(_TAIL_DEGREES))
+            trial = peak + root @ rng.standard_normal(c.size) * math.sqrt(
+                _TAIL_DEGREES / rng.chisquare(_TAIL_DEGREES)
+            )
             rival = log_weight(trial)
             if rival - weight > -rng.exponential():
                 c, weight = trial, rival

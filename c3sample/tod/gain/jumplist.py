@@ -7,7 +7,7 @@ from c3store.textfile import read_rows
 
 
 def read_jumplist(path: Path) -> list[int]:
-    """Return the ids, ascending, of the first scan after each jump. The file has a count, then one id a row."""
+    """Return the id of the first scan after each jump, ascending. The file has a count, then the ids."""
     rows = read_rows(path)
     if not rows:
         raise InputError(f"{path}: is empty, where a count of gain jumps is expected")

@@ -52,7 +52,9 @@ class GainModel:
     ) -> None:
         self.settings = settings
         given = np.asarray(file_gains, float)
-        self._reference = np.array([np.median(row[_usable(row)]) if _usable(row).any() else 1.0 for row in given])
+        self._reference = np.array(
+            [np.median(row[_usable(row)]) if _usable(row).any() else 1.0 for row in given]
+        )
         self._file_gains = np.where(_usable(given), given, self._reference[:, None])
         self._days = np.r_[0.0, _intervals(np.asarray(times, float))]
         self._continues = np.ones(len(scan_ids), bool)

@@ -21,7 +21,13 @@ if TYPE_CHECKING:
 
 _LONGITUDE, _LATITUDE = math.radians(264.00), math.radians(48.24)
 DIPOLE_AXES = np.array(
-    [[math.cos(_LATITUDE) * math.cos(_LONGITUDE), math.cos(_LATITUDE) * math.sin(_LONGITUDE), math.sin(_LATITUDE)]]
+    [
+        [
+            math.cos(_LATITUDE) * math.cos(_LONGITUDE),
+            math.cos(_LATITUDE) * math.sin(_LONGITUDE),
+            math.sin(_LATITUDE),
+        ]
+    ]
 )
 """Galactic unit vectors, (D, 3), of the dipoles for which the first pass has templates."""
 SOLAR_DIPOLE = 3362.7e-6 * DIPOLE_AXES[0]
@@ -60,7 +66,9 @@ class SkyModes:
 
     def without_scale(self) -> SkyModes:
         responses = {label: response[:, 1:] for label, response in self.responses.items()}
-        rest = replace(self, gradient=self.gradient[1:], precision=self.precision[1:, 1:], responses=responses)
+        rest = replace(
+            self, gradient=self.gradient[1:], precision=self.precision[1:, 1:], responses=responses
+        )
         return replace(rest, scales=False, jacobian=0, prior_pull=0.0)
 
     def moved(self, c: np.ndarray) -> SkyState:
@@ -80,7 +88,9 @@ def _dipoles(sky: SkyModel, state: SkyState, labels: Sequence[str], tod: Sequenc
                 alms = sky.diffuse[label].alms
                 places = np.flatnonzero(alms.l == 1)
                 # axis.n in real harmonics, for m = -1, 0, 1, in uK.
-                values = math.sqrt(4 * math.pi / 3) * np.array([axis[1], axis[2], -axis[0]])[alms.m[places] + 1]
+                values = (
+                    math.sqrt(4 * math.pi / 3) * np.array([axis[1], axis[2], -axis[0]])[alms.m[places] + 1]
+                )
                 bands = [sky.bands[name] for name in tod if sky.bands[name].sees(label)]
                 responses = {b.label: 1e-6 * state.gains[b.label] * b.beam[0, 1] * unit for b in bands}
                 yield Dipole(label, (0, places), values, responses)
@@ -118,7 +128,9 @@ def sky_modes(sky: SkyModel, chain: ChainState, tod: Sequence[str]) -> SkyModes 
     ]
     if not sky.settings.run.sample_amplitudes or not labels:
         return None
-    system = sky.system(state, {name: band_map for name, band_map in chain.maps.items() if name not in tod}, labels)
+    system = sky.system(
+        state, {name: band_map for name, band_map in chain.maps.items() if name not in tod}, labels
+    )
     scaled = system.free_part(system.pack(state))
 
     def vector(dipole: Dipole | None) -> np.ndarray:

@@ -1,15 +1,16 @@
 """The noise in a scan's gaps, given the noise outside them.
 
 In units of sigma0, let Q be the inverse covariance of white plus correlated noise, which is diagonal in
-the DCT basis, and let E put values into the gaps. With r zero there, the gaps' values y solve
+the DCT basis, and let E put values into the gaps. A draw is a free realisation u = Q^-1/2 eta, plus the
+smooth y that joins it to the data r. With r - u taken as zero in the gaps, that solves
 
-    E'QE y = E'(Q^1/2 eta - Q r)
+    E'QE y = -E'Q (r - u)
 
 by conjugate gradients, at one filter pass a step. Long gaps make this slow, so long scans are
 preconditioned with the same problem on block means. There a block is a gap only in part, by a share w^2,
 and the matrix is (1 - w^2) + wQw; the scan's own is the case w = 0 or 1.
 
-Every vector spans the whole scan, folded, and is zero outside the gaps: masking vectorises, indexing does not.
+Every vector spans the whole folded scan and is zero outside the gaps: masks vectorise, indices do not.
 """
 
 import math
@@ -18,20 +19,21 @@ import threading
 import numpy as np
 import pyfftw
 
-from c3sample.tod.noise.dct import Dct, folded_position, kernel, u64
+from c3sample.tod.noise.dct import Dct, f32, folded_position, kernel, u64
 
 # The rows of a level's one array. The first three are those of its Dct.
 SAMPLES, SPECTRUM, FILTERED, PRECISION, WEIGHT, SOLUTION, RESIDUAL, DIRECTION, SPARE, DATA = range(10)
-f32 = np.float32
 
 # The error that is allowed in the correlated noise, in sigma0, as bounded from the residual.
 TOLERANCE = 0.01
-# A preconditioned step leaves under a tenth of its size as error; one this small is taken unchecked.
+# A preconditioned step leaves about a tenth of its size as error, so one this small is taken unchecked.
 _LAST_STEP = 0.03
 _MOST_STEPS = 2000
 _MOST_PRECONDITIONED_STEPS = 60
 _SHORTEST_COARSE = 128
 _BLOCKS = (64, 32, 16, 8)
+# The least precision, in 1/sigma0^2, of a mode that the blocks may leave unresolved.
+_NEARLY_WHITE = 0.8
 
 
 class Level:
@@ -78,11 +80,12 @@ class Levels(threading.local):
 def fill_gaps(fine: Level, coarse_levels: Levels, gaps: int) -> bool:
     """Solve for the gaps, and leave the whole scan in SAMPLES. Return False if the solver fails.
 
-    On entry SAMPLES and DATA hold r, WEIGHT marks the ``gaps`` samples, and SPARE holds eta or zeros.
+    On entry DATA holds r, WEIGHT marks the ``gaps`` samples, and SPARE holds eta or zeros.
     """
-    fine.dct.forward()
-    _drive(fine.rows, fine.length, fine.dct.twiddles)
-    fine.dct.backward()
+    _colour(fine.rows, fine.length)
+    fine.dct.synthesise(fine.spare)
+    _take_realisation(fine.rows, fine.length)
+    fine.dct.filter(fine.precision)
     limit = TOLERANCE / _take_right_hand_side(fine.rows, fine.length, gaps)
     block = _block_size(fine)
     if block == 1:
@@ -100,22 +103,28 @@ def _block_size(fine: Level) -> int:
     """Return the longest block within which the noise is nearly white, or 1 if none is worth having."""
     for block in _BLOCKS:
         blocks = fine.length // block
-        if blocks >= _SHORTEST_COARSE and fine.length % (2 * block) == 0 and fine.precision[blocks] > 0.9:
+        if (
+            blocks >= _SHORTEST_COARSE
+            and fine.length % (2 * block) == 0
+            and fine.precision[blocks] > _NEARLY_WHITE
+        ):
             return block
     return _BLOCKS[-1] if fine.length >= _BLOCKS[-1] * _SHORTEST_COARSE * 4 else 1
 
 
 def _solve_on_two_levels(fine: Level, coarse: Level, gaps: int, limit: float) -> bool:
     """Flexible conjugate gradients. The answer is SOLUTION plus SPARE, the last preconditioned residual."""
-    _coarsen(fine.rows, fine.length, coarse.rows, coarse.length)
-    curvature = 0.0
+    white = _coarsen(fine.rows, fine.length, coarse.rows, coarse.length)
+    # Block means turn a slope into stairs. Where that costs a slow mode much, a step leaves more error.
+    stairs = (math.pi / 2 / coarse.length) ** 2 / 3 / float(fine.precision[1])
+    last_step, curvature = _LAST_STEP * min(1, 0.05 / math.sqrt(stairs)), 0.0
     for step in range(_MOST_PRECONDITIONED_STEPS):
         squared = _restrict(fine.rows, fine.length, coarse.rows, coarse.length)
         # The first answer is no better than the blocks allow, so it need not be solved as closely.
-        if not coarse.solve(limit * (0.5 if step else 3)):
+        if not coarse.solve(limit * (1 if step else 5)):
             return False
-        largest = _prolong(fine.rows, fine.length, coarse.rows, coarse.length)
-        if step and largest < _LAST_STEP and squared < gaps * _LAST_STEP**2:
+        largest = _prolong(fine.rows, fine.length, coarse.rows, coarse.length, white)
+        if step and largest < last_step and squared < gaps * (_LAST_STEP / 3) ** 2:
             return True
         _aim(fine.rows, fine.length, curvature)
         fine.dct.filter(fine.precision)
@@ -124,20 +133,21 @@ def _solve_on_two_levels(fine: Level, coarse: Level, gaps: int, limit: float) ->
 
 
 @kernel
-def _drive(rows: np.ndarray, length: int, twiddles: np.ndarray) -> None:
-    """Turn the spectrum of r into that of Q^1/2 eta - Q r."""
-    spectrum, precision, eta = rows[SPECTRUM], rows[PRECISION], rows[SPARE]
-    cos, sin = twiddles[0], twiddles[1]
-    middle = length // 2
-    eta[length] = 0
-    for k in range(middle + 1):
-        real, imaginary, mirror = spectrum[u64(2 * k)], spectrum[u64(2 * k + 1)], u64(length - k)
-        low = np.sqrt(precision[k]) * eta[k] - precision[k] * (cos[k] * real + sin[k] * imaginary)
-        high = np.sqrt(precision[mirror]) * eta[mirror] - precision[mirror] * (
-            sin[k] * real - cos[k] * imaginary
-        )
-        spectrum[u64(2 * k)] = f32(0.5) * (cos[k] * low + sin[k] * high)
-        spectrum[u64(2 * k + 1)] = f32(0.5) * (sin[k] * low - cos[k] * high)
+def _colour(rows: np.ndarray, length: int) -> None:
+    """Turn eta into the modes of u."""
+    modes, precision = rows[SPARE], rows[PRECISION]
+    modes[0] = 0
+    for k in range(length - 1):
+        modes[u64(k + 1)] /= np.sqrt(precision[u64(k + 1)])
+
+
+@kernel
+def _take_realisation(rows: np.ndarray, length: int) -> None:
+    """With u in FILTERED, put it into DATA's gaps, and load u - r outside them."""
+    samples, data, free, weight = rows[SAMPLES], rows[DATA], rows[FILTERED], rows[WEIGHT]
+    for i in range(length):
+        samples[i] = (f32(1) - weight[i]) * free[i] - data[i]
+        data[i] += weight[i] * free[i]
 
 
 @kernel
@@ -174,7 +184,7 @@ def _begin(rows: np.ndarray, length: int) -> float:
 
 @kernel
 def _descend(rows: np.ndarray, length: int) -> float:
-    """Go to the minimum along DIRECTION, and return the curvature. FILTERED goes from Qw DIRECTION to A DIRECTION."""
+    """Go to the minimum along p = DIRECTION and return p'Ap. FILTERED turns from Qwp into Ap."""
     solution, residual, direction = rows[SOLUTION], rows[RESIDUAL], rows[DIRECTION]
     filtered, weight = rows[FILTERED], rows[WEIGHT]
     curvature, slope = f32(0), f32(0)
@@ -209,14 +219,15 @@ def _advance(rows: np.ndarray, length: int, previous: float) -> float:
 def _aim(rows: np.ndarray, length: int, curvature: float) -> None:
     """Load SPARE as the next direction, made conjugate to the last one, if that had a ``curvature``."""
     direction, correction, samples, filtered = rows[DIRECTION], rows[SPARE], rows[SAMPLES], rows[FILTERED]
-    overlap = f32(0)
     if curvature > 0:
+        overlap = f32(0)
         for i in range(length):
             overlap += correction[i] * filtered[i]
         overlap /= f32(curvature)
+        for i in range(length):
+            correction[i] -= overlap * direction[i]
     for i in range(length):
-        direction[i] = correction[i] - overlap * direction[i]
-        samples[i] = direction[i]
+        direction[i] = samples[i] = correction[i]
 
 
 @kernel
@@ -231,15 +242,20 @@ def _block_means(values: np.ndarray, length: int, means: np.ndarray, blocks: int
 
 
 @kernel
-def _coarsen(fine: np.ndarray, length: int, coarse: np.ndarray, blocks: int) -> None:
+def _coarsen(fine: np.ndarray, length: int, coarse: np.ndarray, blocks: int) -> float:
+    """Set up the blocks' problem, in units of the mean precision of the modes they miss; return that."""
     _block_means(fine[WEIGHT], length, coarse[WEIGHT], blocks)
     for i in range(blocks):
         coarse[WEIGHT, i] = np.sqrt(coarse[WEIGHT, i])
+    white = f32(0)
+    for eighth in range(8):
+        white += fine[PRECISION, blocks + (2 * eighth + 1) * (length - blocks) // 16] / f32(8)
     for k in range(blocks + 1):
-        coarse[PRECISION, k] = fine[PRECISION, k]
-    for row in (SOLUTION, DIRECTION):
-        for i in range(length):
-            fine[row, i] = 0
+        coarse[PRECISION, k] = fine[PRECISION, k] / white
+    solution = fine[SOLUTION]
+    for i in range(length):
+        solution[i] = 0
+    return white
 
 
 @kernel
@@ -257,16 +273,17 @@ def _restrict(fine: np.ndarray, length: int, coarse: np.ndarray, blocks: int) ->
 
 
 @kernel
-def _prolong(fine: np.ndarray, length: int, coarse: np.ndarray, blocks: int) -> float:
+def _prolong(fine: np.ndarray, length: int, coarse: np.ndarray, blocks: int, white: float) -> float:
     """Set SPARE to the residual plus the correlated noise that it implies, and return the largest of that."""
     residual, weight, correction = fine[RESIDUAL], fine[WEIGHT], fine[SPARE]
-    half, largest = length // blocks // 2, f32(0)
+    half, largest, scale = length // blocks // 2, f32(0), f32(1 / white)
     for i in range(length):
-        correction[i] = residual[i]
+        correction[i] = scale * residual[i]
     for block in range(blocks):
         at = folded_position(block, blocks)
         if coarse[WEIGHT, at] > 0:
             smooth = (coarse[SOLUTION, at] + coarse[RESIDUAL, at] - coarse[DATA, at]) / coarse[WEIGHT, at]
+            smooth *= scale
             largest = max(largest, abs(smooth))
             for start in (block * half, length - (block + 1) * half):
                 for i in range(half):

@@ -10,14 +10,13 @@ import threading
 import numpy as np
 
 from c3sample.config.noise import NoiseSettings
-from c3sample.tod.noise.dct import fast_length, kernel, u64
-from c3sample.tod.noise.folding import find_gaps, load_residual, load_template, unfold
+from c3sample.tod.noise.dct import f32, fast_length, kernel, u64
+from c3sample.tod.noise.folding import find_gaps, load_residual, load_template, unfold, weighted_products
 from c3sample.tod.noise.gaps import Level, Levels, fill_gaps
 from c3sample.tod.noise.parameters import HIGH, LOW, WIDTH, draw_parameters
 from c3sample.tod.noise.random import fill_normal
 from c3sample.tod.noise.spectrum import BUMP_CONSTANTS, fill_precision, grids
 
-f32 = np.float32
 # For files that give no knee or slope.
 _DEFAULT_FKNEE, _DEFAULT_ALPHA = 0.05, -1.0
 _GAP_DRAW, _CORRELATED_DRAW = 0, 1
@@ -71,7 +70,7 @@ class NoiseModel:
         self._prior = _prior_table(settings, self.name)
 
     def centres(self, sigma0: np.ndarray, fknee: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        """Return the centres of the priors, (..., size), for the files' values; a missing sigma0 gives NaN."""
+        """Return the priors' centres, (..., size), for the files' values; a missing sigma0 gives NaN."""
         settings = self.settings
         sigma0, fknee, alpha = (np.asarray(values, float) for values in (sigma0, fknee, alpha))
         columns = [
@@ -91,7 +90,7 @@ class NoiseModel:
 
     @staticmethod
     def white_level(residual: np.ndarray, good: np.ndarray) -> float:
-        """Estimate sigma0 from the differences of neighbouring good samples, without outliers; 0 if none differ."""
+        """Estimate sigma0 from the differences of good neighbours, without outliers; 0 if none differ."""
         pairs = np.flatnonzero(good[1:] & good[:-1])
         # More pairs would add nothing to a starting value but cost.
         pairs = pairs[:: pairs.size // 8192 + 1]
@@ -126,7 +125,7 @@ class NoiseModel:
             load_template(templates[row], edges, level.dct.samples)
             level.dct.analyse(modes[row + 1])
         gram = np.empty((len(modes), len(modes)))
-        if not _weighted_products(modes, level.precision, level.length, xi[0], gram):
+        if not weighted_products(modes, level.precision, level.length, xi[0], gram):
             return None
         if correlated is not None:
             self._correlated(level, modes[0], 1.0, None if self.optimize else key)
@@ -207,25 +206,9 @@ def _random_terms(level: Level, key: np.uint64 | None, purpose: int) -> None:
 def _correlated_modes(
     modes: np.ndarray, precision: np.ndarray, eta: np.ndarray, length: int, rescale: float
 ) -> None:
-    """Turn the modes of a scan into those of its correlated noise: K x + K^1/2 eta, with K = 1 - precision."""
+    """Turn a scan's modes into those of its correlated noise: K x + K^1/2 eta, with K = 1 - precision."""
     # Mode 0 is stored sqrt(2) too large.
     eta[0] *= f32(math.sqrt(2))
     for k in range(length):
         share = abs(f32(1) - precision[k])
         modes[k] = share * f32(rescale) * modes[k] + np.sqrt(share) * eta[k]
-
-
-@kernel
-def _weighted_products(
-    modes: np.ndarray, precision: np.ndarray, length: int, sigma0: float, gram: np.ndarray
-) -> bool:
-    """Fill ``gram`` and say whether it is finite. Row 0 of ``modes`` is in units of sigma0, the rest in kelvin."""
-    finite = True
-    for i in range(len(modes)):
-        for j in range(i + 1):
-            left, right, total = modes[i], modes[j], 0.0
-            for k in range(length):
-                total += np.float64(left[k] * precision[k]) * right[k]
-            gram[i, j] = gram[j, i] = total / ((sigma0 if i else 1.0) * (sigma0 if j else 1.0))
-            finite &= math.isfinite(total)
-    return finite

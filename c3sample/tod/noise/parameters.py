@@ -103,7 +103,7 @@ def _product(left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> float:
 
 @plain
 def _axes(fisher: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Return rows that span the free parameters and are orthonormal under the Fisher matrix; zero if fixed."""
+    """Return a row for each free parameter, orthonormal under the Fisher matrix; zeros for the others."""
     size = free.size
     axes = np.zeros((size, size))
     for i in range(size):
@@ -130,7 +130,7 @@ def _climb(
     prior: np.ndarray,
     enough: float,
 ) -> np.ndarray:
-    """Move theta to the peak by Fisher scoring, until a step gains under ``enough``; return the Fisher matrix."""
+    """Move theta uphill by Fisher scoring until a step gains under ``enough``; return the Fisher matrix."""
     size = theta.size
     trial, free = np.zeros(size), np.zeros(size)
     height = _log_density(theta, power, bins, centre, prior)
@@ -172,7 +172,7 @@ def _peak(
     prior: np.ndarray,
     enough: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the peak and its Fisher matrix. Only theta's fixed entries are used, so proposals may rest on it."""
+    """Return the peak and its Fisher matrix. It uses only theta's fixed entries, so proposals may use it."""
     peak = theta.copy()
     for i in range(peak.size):
         if prior[WIDTH, i] > 0:
@@ -236,7 +236,7 @@ def _sweep(
     stream: np.ndarray,
     axes: np.ndarray,
 ) -> None:
-    """Slice-sample (Neal 2003) along each axis. Unlike a jump this always moves, at a limit or on a ridge too."""
+    """Slice-sample (Neal 2003) along each axis. Unlike a jump this moves at a limit or on a ridge too."""
     trial, ends = np.zeros(theta.size), np.zeros(2)
     height = _log_density(theta, power, bins, centre, prior)
     for i in range(theta.size):

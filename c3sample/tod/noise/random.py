@@ -23,7 +23,7 @@ u64 = np.uint64
 
 
 def scan_keys(streams: Streams, scan_ids: np.ndarray, detectors: int) -> np.ndarray:
-    """Return a key, uint64 (detectors, scans), that depends on the streams, the scan's id and the detector."""
+    """Return keys, uint64 (detectors, scans), that depend on the streams, the detector and the scan's id."""
     bases = streams.generator().integers(0, 2**64, detectors, dtype=np.uint64)
     return scramble.py_func(bases[:, None], np.asarray(scan_ids).astype(np.uint64)[None, :])
 

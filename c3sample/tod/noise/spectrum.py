@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from c3sample.tod.noise.dct import kernel, u64
+from c3sample.tod.noise.dct import f32, kernel, u64
 
 # Commander stores these two with the bump's amplitude. They put its peak at 0.01055 Hz.
 BUMP_CONSTANTS = (1.35, 0.4)
-# Between knots this close, a straight line follows 1/(1 + c) to 2e-4 of its value, up to alpha = -3.
-_KNOT_RATIO = 1.015
+# A parabola through knots this close follows 1/(1 + c) to 2e-5 of its value, down to alpha = -3.
+_KNOT_RATIO = 1.03
 # In bins this wide, c at the mean ln f is the bin's mean to 4e-4 alpha^2.
 _BIN_RATIO = 1.1
 LOG_FREQUENCY, BUMP, MODE, COUNT = range(4)
@@ -81,12 +81,18 @@ def fill_precision(xi: np.ndarray, knots: np.ndarray, response: np.ndarray) -> N
     """Write sigma0^2/P for the modes 0 to L. It is zero for mode 0: a scan's offset is free."""
     theta = to_point(xi)
     response[0] = 0
-    left = 1 / (1 + correlated_ratio(theta, knots, 0))
-    for knot in range(knots.shape[1] - 1):
-        right = 1 / (1 + correlated_ratio(theta, knots, knot + 1))
+    size = knots.shape[1]
+    values = np.empty(size)
+    for knot in range(size):
+        values[knot] = 1 / (1 + correlated_ratio(theta, knots, knot))
+    earlier = 0.0
+    for knot in range(size - 1):
         first, count = int(knots[MODE, knot]), int(knots[COUNT, knot])
-        start, slope = np.float32(left), np.float32((right - left) / count)
+        chord = (values[knot + 1] - values[knot]) / count
+        bend = (chord - earlier) / (count + knots[COUNT, knot - 1]) if count > 1 else 0.0
+        start, slope, curve = f32(values[knot]), f32(chord - bend * count), f32(bend)
         for step in range(count):
-            response[u64(first + step)] = start + slope * np.float32(np.int32(step))
-        left = right
-    response[int(knots[MODE, -1])] = left
+            distance = f32(np.int32(step))
+            response[u64(first + step)] = start + distance * (slope + distance * curve)
+        earlier = chord
+    response[int(knots[MODE, -1])] = values[-1]

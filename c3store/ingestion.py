@@ -9,10 +9,11 @@ from c3store.commander.hdf5 import open_source
 from c3store.commander.reader import read_scan
 from c3store.commander.source import Listing, group_of, list_scans, stamps
 from c3store.errors import InputError
+from c3store.planning import ScanSource
 from c3store.progress import showing
 from c3store.scans import PSI_OFFSETS, RawScan
 from c3store.team import Team
-from c3store.writer import Outcome, ScanSource, write_source
+from c3store.writer import Outcome, write_source
 
 _MOST_SCANS_PER_SHARD = 2**16
 

@@ -79,7 +79,7 @@ def _check_streams(header: Header, scan: RawScan) -> Streams:
 
 def _quantize_signal(scan: RawScan, streams: Streams, sigma_over_q: float) -> dict[str, np.ndarray]:
     """Round the signal streams in ``streams``, and return the steps and the errors for the tables."""
-    records = {}
+    records: dict[str, np.ndarray] = {}
     for field in set(SIGNAL_FIELDS) & set(streams):
         stated = np.zeros(len(streams[field]))
         scalars = np.asarray(scan.detector_values.get("scalars", ()))
@@ -89,7 +89,9 @@ def _quantize_signal(scan: RawScan, streams: Streams, sigma_over_q: float) -> di
         streams[field] = [samples.copy() for samples in streams[field]]
         for place in np.ndindex(steps.shape):
             row = streams[field][place[0]][place[1:]]
-            row[:], steps[place], errors[place] = quantize(row, sigma_over_q, stated[place[0]])
+            row[:], steps[place], errors[place] = quantize(row, sigma_over_q, stated.item(place[0]))
+        # The export of a quantized store carries its bound, and the errors add up.
+        errors += np.nan_to_num(scan.detector_values.get(f"{field}_error_bound", 0.0))
         records |= {f"{field}_step": steps, f"{field}_error_bound": errors}
     return records
 

@@ -18,10 +18,10 @@ def white_noise(samples: np.ndarray) -> float:
 def quantize(
     samples: np.ndarray, sigma_over_q: float, stated_sigma: float
 ) -> tuple[np.ndarray, float, float]:
-    """Return (samples rounded to multiples of q, q, the largest error), in the samples' type and unit.
+    """Return (the samples rounded to multiples of q, q, the largest error), in the samples' unit.
 
-    sigma is the smaller of the measured and the stated white noise; NaN or 0 states none. Integers get a whole
-    q. A stream with no noise, or one that rounding would take out of its type, is kept, with q = 0.
+    sigma is the smaller of the measured and the stated white noise; NaN or 0 states none. Integers get
+    a whole q. A stream with no noise, or one that rounding would overflow, is kept, with q = 0.
     """
     sigma = white_noise(samples)
     step = (min(sigma, stated_sigma) if stated_sigma > 0 else sigma) / sigma_over_q

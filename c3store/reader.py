@@ -209,7 +209,7 @@ class Store:
     def decode(self, scan_id: int, detector: str, field: str, out: np.ndarray | None = None) -> np.ndarray:
         """Return one field, of shape (ntod,) or (rows, ntod), at the start of ``out`` if that is given.
 
-        ``out`` may have a float type or, for integers, an integer type that is no narrower than the stored one.
+        ``out`` may have a float type or, for integers, an integer type as wide as the stored one.
         Angles come in either form, whichever is stored: ``psi`` in radians, or ``psi_bin``.
         """
         position, column = self._position(scan_id), self._column(detector)
@@ -295,7 +295,7 @@ class Store:
 
     def stored_bytes(self) -> int:
         """Return the size of the chunks of these scans and detectors: what memory mode holds."""
-        total, columns = 0, list(self._columns.values())
+        total, columns = 0, np.array(list(self._columns.values()))
         for field in self.fields:
             for number, rows, name in self._by_shard(field):
                 try:

@@ -38,7 +38,9 @@ def find_catalogue(store: Path, overwrite: bool) -> Catalogue | None:
         return None
     if overwrite and b'"c3store"' in (store / METADATA).read_bytes():
         return None
-    return read_catalogue(store, unfinished_too=True)
+    catalogue = read_catalogue(store, unfinished_too=True)
+    # An ingest that failed before its first shard left nothing to keep.
+    return catalogue if catalogue.finished or any((store / WORK_FOLDER).glob("*.npz")) else None
 
 
 @contextmanager
@@ -86,14 +88,15 @@ def save_record(store: Path, shard: int, record: ShardRecord) -> None:
         np.savez(file, allow_pickle=False, notes=np.array(notes), **record.tables)
 
 
-def load_record(store: Path, shard: int, key: str) -> ShardRecord | None:
+def load_record(store: Path, shard: int, key: str | None, skip_bad: bool) -> ShardRecord | None:
     """Return the record of a shard that an earlier run finished from the same input, if there is one."""
     path = _record_path(store, shard)
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         with path.open("rb") as file, np.load(file) as archive:
             tables = dict(archive)
         old_key, dtypes, skipped, sizes = json.loads(tables.pop("notes").item())
-        if old_key == key and all((store / name).stat().st_size == size for name, size in sizes.items()):
+        is_same = old_key == key and (skip_bad or not skipped)
+        if is_same and all((store / name).stat().st_size == size for name, size in sizes.items()):
             return ShardRecord(key, tables, dtypes, skipped, sizes)
     # The shard's files are about to be replaced, and the record must not outlive them.
     path.unlink(missing_ok=True)

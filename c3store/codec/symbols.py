@@ -54,7 +54,7 @@ def _pack(symbols: np.ndarray, codes: np.ndarray, lengths: np.ndarray, words: np
         waiting >>= count & _u(32)
         count &= _u(31)
     words[position] = waiting
-    return 4 * np.int64(position) + (np.int64(count) + 7) // 8
+    return int(4 * np.int64(position) + (np.int64(count) + 7) // 8)
 
 
 def _code_lengths(counts: np.ndarray) -> np.ndarray:

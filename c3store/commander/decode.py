@@ -57,7 +57,7 @@ def _walk(
             i += 1
             if is_long:
                 break
-    return np.int64(bit)
+    return int(np.int64(bit))
 
 
 @njit(cache=True, nogil=True)

@@ -23,7 +23,7 @@ def _pack(ids: np.ndarray, codes: np.ndarray, lengths: np.ndarray, stream: np.nd
 
 
 def _differences(samples: np.ndarray) -> np.ndarray:
-    steps = samples.astype(np.float32 if samples.dtype.kind == "f" else np.int64)
+    steps: np.ndarray = samples.astype(np.float32 if samples.dtype.kind == "f" else np.int64)
     with np.errstate(all="ignore"):
         steps[1:] -= samples[:-1].astype(steps.dtype, copy=False)
     return steps

@@ -19,8 +19,8 @@ def draw_by_inversion(
     """Return the quantiles ``uniforms`` of n densities between finite limits, or their peaks for None.
 
     ``log_density`` maps ``(n, k)`` places to ``(n, k)`` values, up to a constant for each row. A coarse grid
-    closes in on each peak, and ln p is then taken as linear between ``points`` nodes. For a Gaussian that is
-    right to 0.001 in ln p, and the variance to 1e-5. A second peak is found if the coarse grid shows it.
+    closes in on each peak, and ln p is then taken as linear between ``points`` nodes. For a Gaussian the
+    quantiles are right to 1e-4 in probability. A second peak is found if the coarse grid shows it.
     """
     low, high = (np.array(limit, float) for limit in np.broadcast_arrays(np.atleast_1d(low), high))
     for _ in range(_MOST_ZOOMS):
@@ -69,6 +69,9 @@ def _quantile(grid: np.ndarray, values: np.ndarray, uniforms: np.ndarray) -> np.
     slopes = np.diff(values, axis=1)
     drops = np.maximum(np.abs(slopes), 1e-12)
     masses = np.exp(np.maximum(values[:, 1:], values[:, :-1])) * -np.expm1(-drops) / drops
+    # Where ln p bends, it stands above its chord by a twelfth of the second difference, on average.
+    bends = np.clip(np.diff(slopes, axis=1), -1, 1)[:, np.r_[0, : slopes.shape[1] - 1, -1]]
+    masses *= np.exp(-(bends[:, 1:] + bends[:, :-1]) / 24)
     totals = np.cumsum(masses, axis=1)
     wanted = uniforms * totals[:, -1]
     cell = np.minimum((totals <= wanted[:, None]).sum(axis=1), masses.shape[1] - 1)

@@ -144,8 +144,12 @@ class CalibrationSettings:
     INERT: ClassVar = {
         "BAND_GAIN_APOD_MASK": "serves only the gain estimate from a range of multipoles, which is refused",
         "BAND_GAIN_APOD_FWHM": "serves only the gain estimate from a range of multipoles, which is refused",
-        "NUMITER_RESAMPLE_HARD_GAIN_PRIORS$": "a gain with a negative prior width is drawn in every iteration",
+        "NUMITER_RESAMPLE_HARD_GAIN_PRIORS$": "a gain that has only its prior is drawn in every iteration",
     }
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sample_gain or self.sample_shift or self.sample_noise_scale
 
     @property
     def fits_all_components(self) -> bool:

@@ -194,7 +194,10 @@ class GroupSettings:
             )
         if self.layout == "single_pix" and self.likelihood == "joint" and parameter.sampler == "inversion":
             check.fault("sampler", "needs independent pixels: set LNLTYPE to chisq, ridge or marginal")
-        if _is_sampled(parameter) and self.likelihood == "joint" and parameter.jeffreys:
+        is_diffuse = (
+            parameter.given("COMP_TYPE") not in ("radio", "fir") and parameter.given("COMP_CLASS") != "ptsrc"
+        )
+        if is_diffuse and _is_sampled(parameter) and self.likelihood == "joint" and parameter.jeffreys:
             check.fault("jeffreys", "belongs to the pixel fit: set LNLTYPE to chisq, ridge or marginal")
 
 

@@ -130,6 +130,8 @@ class SpectrumSettings:
 
     def check_keys(self, check: Checker) -> None:
         if self.kind == "gauss":
+            if self.sample_slope:
+                check.fault("sample_slope", "the type gauss has no slope; use power_law_gauss")
             for name in ("slope_t", "slope_e", "slope_b"):
                 if getattr(self, name) < 0:
                     check.fault(name, "is a FWHM for the type gauss, so it must not be negative")

@@ -86,12 +86,28 @@ class IndexModel:
     def is_sampled(self) -> bool:
         return bool(self.patches)
 
+    def mask_of(self, name: tuple[str, int]) -> Path | None:
+        """Return the mask of a fit. As in Commander, a parameter with an LMAX prefers the component's."""
+        own, shared = self.parameters[name[0]].mask, self.settings.mask
+        return (own or shared) if self.patches[name].group.lmax < 0 else (shared or own)
+
     def with_values(self, state: IndexState, name: tuple[str, int], values: np.ndarray) -> IndexState:
         """Return the state with other values of one parameter in one Stokes group."""
         patches = self.patches[name]
         painted = patches.paint(values)
         rows = tuple(painted if row in patches.rows else old for row, old in enumerate(state.fields[name[0]]))
         return IndexState({**state.fields, name[0]: rows}, {**state.values, name: values})
+
+    def typical(self, state: IndexState) -> IndexState:
+        """Return the state with each parameter at its sky mean, which Q and U share."""
+        fields, rings = {}, self.rings
+        for name, rows in state.fields.items():
+            means = [
+                rings.team.sum(row.sum()) / rings.total if isinstance(row, np.ndarray) else row
+                for row in rows
+            ]
+            fields[name] = (means[0], *[sum(means[1:]) / 2] * (len(rows) - 1))
+        return IndexState(fields, {})
 
     def arguments(self, state: IndexState, row: int) -> list[Field]:
         """Return the parameters of one Stokes row, in the SED's order."""

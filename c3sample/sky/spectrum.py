@@ -96,6 +96,8 @@ class SpectrumModel:
         l, slopes = np.maximum(np.arange(self.lmax + 1), 1), np.asarray(slope, float)[..., None]
         if self.settings.kind == "exp":
             return -slopes * l / self.settings.pivot
+        if self.settings.kind == "power_law":
+            return slopes * np.log(l / self.settings.pivot)
         fwhm = slopes if self.settings.kind == "gauss" else self._per_field("width")[field]
         taper = np.maximum(-l * (l + 1.0) * (fwhm * _SIGMA_PER_ARCMIN) ** 2, _GAUSSIAN_FLOOR)
         return taper if self.settings.kind == "gauss" else taper + slopes * np.log(l / self.settings.pivot)
@@ -106,7 +108,9 @@ class SpectrumModel:
         return SpectrumState(diagonal[:, :, None] * np.eye(self.nmaps), amplitudes, slopes)
 
     def _per_field(self, name: str) -> np.ndarray:
-        return np.array([getattr(self.settings, f"{name}_{field}") or 0.0 for field in "teb"[: self.nmaps]])
+        return np.array(
+            [getattr(self.settings, f"{name}_{field}") or 0 for field in "teb"[: self.nmaps]], float
+        )
 
     def _default_parametric(self) -> SpectrumState:
         slopes = self._per_field("slope")

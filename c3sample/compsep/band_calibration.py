@@ -1,0 +1,105 @@
+"""The gains, bandpass shifts and noise scales of bands that are given as maps."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from c3sample.compsep.indices import common_knobs, move_knobs
+from c3sample.compsep.inversion import LogDensity, draw_by_inversion
+from c3sample.compsep.joint_move import JointMove
+from c3sample.compsep.knobs import Knob, gain_knob, shift_knob
+from c3sample.compsep.likelihood import MarginalPosterior
+from c3sample.compsep.smoothed_maps import read_local_mask
+from c3sample.instrument.band_map import BandMap
+from c3sample.sky.state import SkyState
+from c3sample.streams import Streams
+from c3store.errors import InputError
+
+if TYPE_CHECKING:
+    from c3sample.sky.model import SkyModel
+
+
+def draw_band_calibration(
+    model: "SkyModel", state: SkyState, maps: Mapping[str, BandMap], streams: Streams, iteration: int
+) -> SkyState:
+    """Draw the noise scales, then the gains and shifts.
+
+    Those trade against the amplitudes and the whole-sky spectral parameters, so all of these move as one.
+    """
+    own = [data for data in maps.values() if data.band.settings.tod is None]
+    for data in (data for data in own if data.band.settings.calibration.sample_noise_scale):
+        state = _draw_noise_scale(model, state, data, streams)
+    knobs, apart = list[Knob](), []
+    for data in own:
+        band, settings = data.band, data.band.settings.calibration
+        if settings.sample_shift:
+            knobs.append(
+                _within_limits(shift_knob(band, state), f"band {band.label}: the bandpass correction")
+            )
+        is_exact = settings.fits_all_components and settings.mask is None and settings.gain_rms >= 0
+        if settings.sample_gain and is_exact and model.diffuse:
+            knobs.append(_within_limits(gain_knob(band, state), f"band {band.label}: the gain"))
+        elif settings.sample_gain:
+            apart.append(data)
+    if knobs:
+        move = JointMove(MarginalPosterior(model, state, maps), knobs + common_knobs(model, state, maps))
+        state = move_knobs(model, move, streams.generator("joint"), iteration)
+    for data in apart:
+        state = _draw_gain_alone(model, state, data, streams)
+    return state
+
+
+def _within_limits(knob: Knob, name: str) -> Knob:
+    if not knob.low <= knob.value <= knob.high:
+        raise InputError(f"{name} starts at {knob.value:g}, outside its range {knob.low:g} to {knob.high:g}")
+    return knob
+
+
+def _draw(
+    model: "SkyModel", density: LogDensity, low: float, high: float, generator: np.random.Generator
+) -> float:
+    return float(draw_by_inversion(density, low, high, None if model.optimize else generator.random(1))[0])
+
+
+def _draw_noise_scale(model: "SkyModel", state: SkyState, data: BandMap, streams: Streams) -> SkyState:
+    """With n data and a log-uniform prior, the factor s on the rms has ln p(ln s) = -n ln s - chi^2/2s^2."""
+    label, settings = data.band.label, data.band.settings.calibration
+    chi_square, count = model.chi_square(state.updated("noise_scales", label, 1.0), label, data)
+    limits = np.log([settings.noise_scale_low, settings.noise_scale_high])
+    drawn = _draw(
+        model,
+        lambda u: -count * u - 0.5 * chi_square * np.exp(-2 * u),
+        *limits,
+        streams.generator("noise", label),
+    )
+    return state.updated("noise_scales", label, float(np.exp(drawn)))
+
+
+def _draw_gain_alone(model: "SkyModel", state: SkyState, data: BandMap, streams: Streams) -> SkyState:
+    """Fit the chosen components at unit gain, s, to the map less all the others, r: g = s'N^-1 r / s'N^-1 s."""
+    band, settings = data.band, data.band.settings.calibration
+    knob, precision, pull = gain_knob(band, state), 0.0, 0.0
+    if settings.gain_rms >= 0:
+        labels = [
+            label
+            for label, component in model.components.items()
+            if settings.fits_all_components
+            or {label, str(component.settings.number)} & set(settings.gain_components)
+        ]
+        # Offsets and templates have no gain, so they drop out of this difference.
+        unit, double = (model.signal(knob.write(state, gain), band.label, labels) for gain in (1.0, 2.0))
+        signal, noise = double - unit, model.noise(state, data)
+        weighted = (
+            noise.masked(read_local_mask(settings.mask, band.rings, band.nmaps)) if settings.mask else noise
+        ).weigh(signal)
+        residual = data.values - model.signal(state, band.label)
+        precision, pull = band.team.sum(np.array([np.vdot(weighted, signal), np.vdot(weighted, residual)]))
+
+    def log_density(gain: np.ndarray) -> np.ndarray:
+        step = gain - knob.value
+        return step * (pull - 0.5 * precision * step) - 0.5 * ((gain - knob.mean) / knob.rms) ** 2
+
+    return knob.write(
+        state, _draw(model, log_density, knob.low, knob.high, streams.generator("gain", band.label))
+    )

@@ -61,7 +61,7 @@ class BandFit:
         self._priors = [model.prior(drift) for drift in state.drift]
 
     def _expand(self, change: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """Return ln L at the present gains, the walks' evidence (detectors, 3, scans), G.u, and t'N^-1 r there."""
+        """Return ln L at the present gains, the walks' evidence (detectors, 3, scans), G.u and the new h."""
         shift = np.r_[0.0, change]
         weights = shift.copy()
         weights[:2] += 1

@@ -39,7 +39,7 @@ class JointDensity:
         return total + sum(fit.log_marginal(change) for fit, change in zip(self.fits, changes, strict=True))
 
     def quadratic(self, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient at c, and a matrix R with RR' near the covariance; it leaves out flat directions."""
+        """Return the gradient at c, and R with RR' near the covariance, but for any flat directions."""
         gradient, curvature = self.gradient - self.precision @ c, self.precision.copy()
         if self.jacobian:
             gradient[0] += self.jacobian / (1 + c[0])
@@ -75,7 +75,7 @@ class JointDensity:
         return c, root
 
     def draw(self, rng: np.random.Generator | None) -> np.ndarray:
-        """Return c after Metropolis jumps from a Student distribution about the peak; without ``rng``, the peak."""
+        """Return c after Metropolis jumps, Student-distributed about the peak; without ``rng``, the peak."""
         peak, root = self.peak()
         if rng is None:
             return peak

@@ -88,14 +88,14 @@ class GainModel:
         if wrong.any():
             log.warning(
                 "the solar dipole gives gains %s times those in the TOD files, far outside "
-                "BAND_TOD_GAIN_PRIOR_RMS; the prior of these detectors is centred on the dipole's gain instead",
+                "BAND_TOD_GAIN_PRIOR_RMS; their priors are centred on the dipole's gains instead",
                 ", ".join(f"{value:.3g}" for value in factor[wrong]),
             )
         reference = np.where(wrong, factor, 1) * state.reference
         return replace(state, gain=state.gain * factor[:, None], reference=reference)
 
     def record(self, state: GainState) -> dict[str, np.ndarray]:
-        """Return the band's datasets but ``gain``. ``gain0`` is the mean gain, then each detector's offset."""
+        """Return the datasets besides ``gain``. ``gain0`` is the mean gain, then each detector's offset."""
         means = state.gain.mean(axis=1)
         gain0 = np.r_[means.mean(), means - means.mean()]
         return {"gain0": gain0, "gain_drift": state.drift, "gain_reference": state.reference}

@@ -50,7 +50,7 @@ class Dipole:
 
 @dataclass(frozen=True)
 class SkyModes:
-    """Without the TOD, ln p = gradient.c - c.precision.c/2 + jacobian ln(1 + c0). If ``scales``, c0 is first."""
+    """Without the TOD, ln p = gradient.c - c.precision.c/2 + jacobian ln(1 + c0); c0 only if ``scales``."""
 
     system: AmplitudeSystem
     state: SkyState
@@ -137,7 +137,7 @@ def sky_modes(sky: SkyModel, chain: ChainState, tod: Sequence[str]) -> SkyModes 
         return scaled if dipole is None else dipole.add_to(np.zeros(scaled.size), system, 1.0)
 
     dipoles = [dipole for dipole in _dipoles(sky, state, labels, tod) if _can_move(system, vector(dipole))]
-    # Before the first iteration's draw the amplitudes may be any start, for which the Jacobian would run away.
+    # Until they are first drawn the amplitudes may be anything, and the Jacobian could run away.
     scales = chain.iteration > 1 and system.allows(scaled) and _tod_sky_is_free(sky, system, state, tod)
     directions: list[Dipole | None] = [None, *dipoles] if scales else [*dipoles]
     if not directions:

@@ -31,7 +31,7 @@ log = logging.getLogger("c3sample")
 
 @dataclass(frozen=True)
 class BandSums:
-    """``grams`` (detectors, scans, T + 1, T + 1) come from `NoiseModel.gram`, and are zero for rejected scans."""
+    """``grams`` (detectors, scans, T + 1, T + 1) come from `NoiseModel.gram`; rejected scans have zeros."""
 
     model: GainModel
     state: GainState
@@ -43,7 +43,7 @@ class GainDraw:
     gains: dict[str, GainState]
     sky: SkyState
     sky_factor: dict[str, float]
-    """By how much a band's data exceed ``sky``. It is 1 unless the orbital dipole alone calibrates the band."""
+    """A band's sky over ``sky``. It is 1 unless the orbital dipole alone calibrates the band."""
 
 
 def draw_gains(
@@ -93,8 +93,8 @@ def draw_gains(
 def _require_orbital_dipole(label: str, band: BandSums) -> None:
     if band.grams is not None and band.grams.any() and not band.grams[..., ORBITAL, ORBITAL].any():
         raise InputError(
-            f"band {label}: BAND_TOD_ORBITAL_ONLY_ABSCAL or BAND_TOD_ABSCAL_COMP calibrates on the orbital dipole, "
-            "but there is none: the scans' vsun is zero or absent, or BAND_TOD_ORBITAL_DIPOLE is none"
+            f"band {label}: BAND_TOD_ORBITAL_ONLY_ABSCAL or BAND_TOD_ABSCAL_COMP asks for the orbital "
+            "dipole, but there is none: the scans have no vsun, or BAND_TOD_ORBITAL_DIPOLE is none"
         )
 
 
@@ -127,8 +127,8 @@ def _scale_is_trusted(modes: SkyModes, density: JointDensity) -> bool:
     if abs(modes.prior_pull) * error < _SUSPECT_PULL:
         return True
     log.warning(
-        "the amplitude priors pull the absolute gains by many times their error: they are flat on many modes, or "
-        "do not fit the sky, or the amplitude solve has not converged. If this lasts beyond burn-in, sample or "
-        "widen the spectra, or set BAND_TOD_ORBITAL_ONLY_ABSCAL"
+        "the amplitude priors pull the absolute gains by many times their error: they are flat on many "
+        "modes, or do not fit the sky, or the amplitude solve has not converged. If this outlasts the "
+        "burn-in, sample or mend the spectra, or set BAND_TOD_ORBITAL_ONLY_ABSCAL"
     )
     return False

@@ -58,7 +58,7 @@ def log_evidence(prior: np.ndarray, evidence: np.ndarray) -> float:
 def posterior(
     prior: np.ndarray, evidence: np.ndarray, eta: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the posterior mean of x, or a draw for the deviates ``eta``; its variance; and `log_evidence`."""
+    """Return x's posterior mean, or a draw for the deviates ``eta``; its variance; and `log_evidence`."""
     mean, variance = np.empty((2, prior.shape[1]))
     total = filter_forward(prior, evidence, mean, variance)
     sweep_backward(prior, np.zeros(mean.size) if eta is None else eta, mean, variance)

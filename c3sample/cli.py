@@ -1,0 +1,85 @@
+"""The ``c3sample`` command. Each subcommand imports what it needs, so that ``--help`` is quick."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+_OVERRIDE = re.compile(r"--[A-Za-z][A-Za-z0-9_]*=.*", re.DOTALL)
+
+
+def _count(minimum: int, text: str) -> int:
+    if not text.isascii() or not text.isdigit() or int(text) < minimum:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {minimum}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="c3sample", description="Gibbs sampling of CMB data, from raw TOD.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
+
+    overrides = "Any --KEY=value overrides that key of the parameter file."
+    run = command("run", "draw samples, alone or under mpiexec", overrides)
+    check = command("check", "find every fault in a parameter file, and show what would run", overrides)
+    for each in (run, check):
+        each.add_argument("param", type=Path, metavar="PARAM", help="a Commander parameter file")
+    run.add_argument(
+        "--threads", type=lambda text: _count(1, text), help="per rank (default: its share of the cores)"
+    )
+    run.add_argument(
+        "--walltime", help="stop before an iteration that would not fit: seconds, 90m, 12h or [D-]HH:MM:SS"
+    )
+    run.add_argument(
+        "--accept-changes", action="store_true", help="go on in a chain that was drawn with other physics"
+    )
+    report = command("report", "print a chain's summary, and write report.html beside it")
+    export = command("export", "write one chain file, mean and rms maps, and the scalar parameters")
+    for each in (report, export):
+        each.add_argument("folder", type=Path, metavar="CHAIN_FOLDER")
+        each.add_argument("--burn-in", type=lambda text: _count(0, text), help="iterations to leave out")
+    export.add_argument("out", type=Path, metavar="OUT")
+    return parser
+
+
+def _run(arguments: argparse.Namespace, overrides: list[str]) -> int:
+    from c3sample.stopping import Stopper, parse_walltime
+
+    stopper = Stopper(None if arguments.walltime is None else parse_walltime(arguments.walltime))
+    stopper.listen()
+    from c3sample import run
+
+    return run.main(arguments.param, overrides, arguments.threads, stopper, arguments.accept_changes)
+
+
+def _dispatch(arguments: argparse.Namespace, overrides: list[str]) -> int:
+    if arguments.command == "run":
+        return _run(arguments, overrides)
+    if arguments.command == "check":
+        from c3sample.config import check
+
+        return check.main(arguments.param, overrides)
+    if arguments.command == "report":
+        from c3sample.chain import report
+
+        return report.main(arguments.folder, arguments.burn_in)
+    from c3sample.chain import export
+
+    return export.main(arguments.folder, arguments.out, arguments.burn_in)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    takes_overrides = arguments.command in ("run", "check")
+    if strays := [word for word in rest if not (takes_overrides and _OVERRIDE.fullmatch(word))]:
+        hint = "; write an override as --KEY=value" if takes_overrides else ""
+        parser.error(f"unrecognized arguments: {' '.join(strays)}{hint}")
+    # OpenBLAS would start a thread per core in every rank, as soon as numpy loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from c3store.team import guarded
+
+    return guarded(lambda: _dispatch(arguments, rest), "c3sample")

@@ -1,0 +1,156 @@
+"""The course of one chain in one job: where it starts or resumes, and what it writes."""
+
+import json
+import logging
+import time
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import Any
+
+from c3sample.chain.products import write_products, write_resolved
+from c3sample.chain.reader import CPU_PREFIX, Chain, Sample
+from c3sample.chain.writer import ChainWriter, Record
+from c3sample.clock import Clock
+from c3sample.config.run import Settings
+from c3sample.gibbs import iterate
+from c3sample.model import Model
+from c3sample.state import ChainState
+from c3sample.streams import Streams
+from c3store.errors import InputError
+from c3store.team import Team
+
+log = logging.getLogger("c3sample")
+
+
+def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Return a line for each key whose value differs."""
+    return [
+        f"{key}: {before.get(key, '(not used)')} -> {now.get(key, '(not used)')}"
+        for key in sorted({*before, *now})
+        if before.get(key) != now.get(key)
+    ]
+
+
+class Course:
+    """Holds chain ``number``'s lock from its creation until ``close``. Every method is collective."""
+
+    model: Model
+    state: ChainState
+
+    def __init__(self, settings: Settings, number: int, team: Team, accept_changes: bool) -> None:
+        self.number, self._settings, self._team = number, settings, team
+        self._streams = Streams(settings.run.seed).child("chain", number)
+        self._latest, self._changes, self._history = team.on_root(lambda: self._open(accept_changes))
+        self.iteration = self._saved = self._latest.number if self._latest else 0
+        self.last_seconds = team.on_root(
+            lambda: float(self._latest.attributes.get("wall_seconds", 0.0)) if self._latest else 0.0
+        )
+
+    def _open(self, accept_changes: bool) -> tuple[Sample | None, list[str], str]:
+        self._writer = ChainWriter(self._settings.run.output_directory, self.number)
+        try:
+            return self._inspect(accept_changes)
+        except InputError:
+            self._writer.close()
+            raise
+
+    def _inspect(self, accept_changes: bool) -> tuple[Sample | None, list[str], str]:
+        """Return the sample to resume from, the changes of physics since it, and the earlier changes."""
+        latest = self._writer.latest() if self._settings.run.chain_status == "append" else None
+        # A chain that holds only its starting point has nothing to keep.
+        if latest is None or latest.number == 0:
+            return None, [], ""
+        attributes = Chain(self._writer.index).attributes if self._writer.index.exists() else {}
+        physics = self._settings.physics
+        changes = describe_changes(json.loads(attributes["physics"]) if attributes else physics, physics)
+        if changes and not accept_changes:
+            raise InputError(
+                "\n  ".join([f"{self._writer.index}: was drawn with other parameters:", *changes])
+                + "\nPass --accept-changes to go on in this chain all the same, "
+                "or --CHAIN_STATUS=new to move it aside and start again"
+            )
+        return latest, changes, attributes.get("changes", "")
+
+    def close(self) -> None:
+        if self._team.is_root:
+            self._writer.close()
+
+    @property
+    def remaining(self) -> int:
+        return max(0, self._settings.run.iterations - self.iteration)
+
+    def load_state(self, model: Model) -> None:
+        self.model = model
+        if self._latest is None:
+            self.state = model.start(self._settings.run.init_chain(self.number).open())
+        elif self._changes:
+            self.state = model.start(self._latest, self._latest.number)
+        else:
+            self.state = model.restore(self._latest)
+
+    def begin_writing(self) -> None:
+        """Touch the chain's files, which waits until all input has been read without fault."""
+        history = self._history + "".join(f"after sample {self.iteration}: {c}\n" for c in self._changes)
+        attributes = {
+            "code_version": version("c3cmb"),
+            "parameter_file": self._settings.resolved_text,
+            "physics": json.dumps(dict(self._settings.physics)),
+            "changes": history,
+        }
+        parameters = self.model.sky.parameters()
+
+        def begin() -> None:
+            if self._settings.run.chain_status == "new" and (aside := self._writer.move_aside()):
+                log.info("moved the old chain %d to %s", self.number, aside)
+            self._writer.begin(parameters, attributes)
+            if self.number == 1:
+                write_resolved(self._settings)
+
+        self._team.on_root(begin)
+        if self._latest is None:
+            self._save(self._write_sample, {}, {})
+        else:
+            log.info("chain %d goes on after iteration %d", self.number, self.iteration)
+
+    def advance(self, clock: Clock) -> tuple[float, dict[str, float]]:
+        """Draw and write one iteration. Return its reduced chi-square and its CPU seconds by step."""
+        began = time.monotonic()
+        state = iterate(self.model, self.state, self._streams, clock)
+        with clock("chi-square"):
+            chi_squares = self.model.chi_squares(state)
+        self.state, self.iteration = state, state.iteration
+        cpu: dict[str, float] = {}
+        for seconds in self._team.gather(clock.seconds):
+            for step, value in seconds.items():
+                cpu[step] = cpu.get(step, 0.0) + value
+        self.last_seconds = time.monotonic() - began
+        if self.iteration % self._settings.run.thinning == 0:
+            self._save(self._write_sample, chi_squares, cpu)
+        count = sum(pair[1] for pair in chi_squares.values())
+        return sum(pair[0] for pair in chi_squares.values()) / max(count, 1), cpu
+
+    def checkpoint(self) -> None:
+        """Keep the last iteration for a restart, if thinning left it out of the chain."""
+        if self.iteration > self._saved:
+            self._save(self._write_checkpoint, {}, {})
+
+    def _write_checkpoint(self, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
+        self._writer.checkpoint(number, record, attributes)
+
+    def _write_sample(self, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
+        # Products come first: a restart redraws an unfinished sample, and so writes them again.
+        if number:
+            write_products(self._settings, record, self._writer.folder, self.number, number)
+        self._writer.append(number, record, attributes)
+
+    def _save(
+        self,
+        write: Callable[[int, Record, Mapping[str, Any]], None],
+        chi_squares: Mapping[str, tuple[float, float]],
+        cpu: Mapping[str, float],
+    ) -> None:
+        record = self.model.record(self.state, chi_squares)
+        attributes = {CPU_PREFIX + step: value for step, value in cpu.items()}
+        attributes["wall_seconds"] = self.last_seconds
+        self._team.on_root(lambda: write(self.iteration, record, attributes))
+        self._saved = self.iteration

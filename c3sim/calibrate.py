@@ -1,0 +1,145 @@
+"""``c3sim calibrate``: simulation-based calibration (Talts et al. 2018).
+
+Each run draws a truth from the priors, simulates its data and samples their posterior. If the sampler is
+right, the truth's rank among the samples is uniform over the runs, for every function of the parameters.
+"""
+
+import hashlib
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from c3sample.chain.reader import open_chain
+from c3sample.clock import Clock
+from c3sample.config.run import load_settings
+from c3sample.cores import size_pools
+from c3sample.gibbs import iterate
+from c3sample.model import Model
+from c3sample.state import ChainState
+from c3sample.streams import Streams
+from c3sample.tod.model import prepare_stores
+from c3sim.make import make
+from c3sim.validation.draws import Draws, match, scans_in_use, shared_parameters
+from c3sim.validation.families import Families, families
+from c3sim.validation.ranks import plot_ranks, rank_fractions, uniformity_tests
+from c3sim.validation.statistics import effective_samples
+from c3sim.validation.verdicts import FALSE_ALARM, announce
+from c3store.errors import InputError
+from c3store.team import Team
+
+_FEWEST_RUNS = 5
+
+
+@dataclass(frozen=True)
+class _Results:
+    """A folder with one finished file of draws for each run."""
+
+    folder: Path
+
+    def path(self, run: int) -> Path:
+        return self.folder / f"{run:04d}.npz"
+
+    def save(self, run: int, draws: Draws) -> None:
+        partial = self.folder / f"{run:04d}.partial.npz"
+        # The truth is row 0. At most 200 members of a family are ranked.
+        tables = {name: np.vstack([draws.truth[name], samples]) for name, samples in draws.samples.items()}
+        np.savez(
+            partial, allow_pickle=False, **{k: v[:, :: -(-v.shape[1] // 200)] for k, v in tables.items()}
+        )
+        partial.replace(self.path(run))
+
+    def load(self, run: int) -> Families:
+        with np.load(self.path(run)) as file:
+            return dict(file)
+
+
+def _log_likelihoods(model: Model, state: ChainState) -> Families:
+    """Return ln L of the map-only bands. It involves the data, so it also exposes a chain that ignores them."""
+    total = 0.0
+    for label, data in state.maps.items():
+        if label not in model.tod_labels:
+            chi_square, count = model.sky.chi_square(state.sky, label, data)
+            total -= chi_square / 2 + count * np.log(state.sky.noise_scales[label])
+    return {"log-likelihood of the maps": np.array([total])}
+
+
+def run_once(preset: str, folder: Path, seed: int) -> Draws:
+    """Simulate into a folder, sample from a cold start, and return the draws after the first quarter."""
+    team = Team()
+    settings = load_settings(make(preset, folder, seed=seed, team=team), [f"--BASE_SEED={seed}"])
+    prepare_stores(settings, team)
+    model = Model(settings, team)
+    truth = open_chain(folder / "truth.h5").sample(0)
+    state, records, likelihoods = model.start(None), [], []
+    while state.iteration < settings.run.iterations:
+        state = iterate(model, state, Streams(seed).child("chain", 1), Clock())
+        if state.iteration > settings.run.iterations // 4:
+            records.append(model.record(state, {}))
+            likelihoods.append(_log_likelihoods(model, state))
+    used = scans_in_use(truth, records[-1])
+    paths = shared_parameters(truth, records[-1], used)
+    samples = [
+        families({path: record[path] for path in paths}, used) | likelihood
+        for record, likelihood in zip(records, likelihoods, strict=True)
+    ]
+    draws = match(families(truth.read(paths), used) | _log_likelihoods(model, model.start(truth)), samples)
+    # A parameter that is stuck away from the truth takes the lowest rank.
+    for name in draws.stuck.keys() - draws.samples.keys():
+        draws.samples[name], draws.truth[name] = np.ones((len(samples), 1)), np.zeros(1)
+    return draws
+
+
+def _claim(out: Path, preset: str) -> None:
+    """Make sure that runs which are already in the folder belong to this simulation."""
+    source = Path(preset)
+    name = hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else preset
+    mark = out / "runs" / "simulation.txt"
+    if mark.exists() and mark.read_text() != name:
+        raise InputError(f"{out}: holds the runs of another simulation than {preset}; name a new folder")
+    if not mark.exists() and out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{out}: holds something other than a calibration; name a new folder")
+    mark.parent.mkdir(parents=True, exist_ok=True)
+    mark.write_text(name)
+
+
+def _judge(results: _Results, runs: int, out: Path) -> int:
+    sizes: dict[str, list[float]] = {}
+    for run in range(1, runs + 1):
+        for name, table in results.load(run).items():
+            sizes.setdefault(name, []).append(effective_samples(table[1:]))
+    effective = {name: float(np.median(values)) for name, values in sizes.items()}
+    fractions: dict[str, list[np.ndarray]] = {}
+    for run in range(1, runs + 1):
+        for name, table in results.load(run).items():
+            # One step for all runs, so that it does not depend on the draws it picks. Draws that are
+            # two autocorrelation times apart correlate by about 2%.
+            step = int(np.ceil(2 * (len(table) - 1) / effective[name]))
+            rng = Streams(run).generator("ties", name)
+            fractions.setdefault(name, []).append(rank_fractions(table[1:], table[0], step, rng))
+    fractions = {name: values for name, values in fractions.items() if len(values) >= _FEWEST_RUNS}
+    if not fractions:
+        raise InputError(f"{out}: the chains sample none of the simulation's parameters")
+    verdicts = uniformity_tests(fractions, FALSE_ALARM)
+    plot_ranks(fractions, {each.family for each in verdicts if not each.passed}, out / "ranks.png")
+    return announce(verdicts, effective, out / "calibration.json", f"{runs} runs; see {out / 'ranks.png'}")
+
+
+def main(preset: str, out: Path, runs: int) -> int:
+    """Do the runs that ``out`` lacks, shared among the ranks. Return 0 if the ranks are uniform and 1 if not."""
+    if runs < _FEWEST_RUNS:
+        raise InputError(f"--runs {runs}: ranks cannot be tested with fewer than {_FEWEST_RUNS} runs")
+    world = Team.world()
+    size_pools(1)
+    results = _Results(out / "runs")
+    world.on_root(lambda: _claim(out, preset))
+    missing = world.on_root(lambda: [run for run in range(1, runs + 1) if not results.path(run).exists()])
+    for run in missing[world.rank :: world.size]:
+        scratch = results.folder / f"{run:04d}"
+        shutil.rmtree(scratch, ignore_errors=True)
+        results.save(run, run_once(preset, scratch, run))
+        shutil.rmtree(scratch)
+        print(f"run {run} of {runs} is done", flush=True)
+    world.barrier()
+    return world.on_root(lambda: _judge(results, runs, out))

@@ -1,0 +1,93 @@
+"""A sample's parameters, grouped into families that are judged together."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+Families = dict[str, np.ndarray]
+
+# A family is thinned to this many members, so that a full-resolution chain fits in memory.
+_MOST_MEMBERS = 20000
+_LOW_L = 10
+_SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
+_AUTO_ROWS = {"T": 0, "E": 3, "B": 5}
+_TOD_PARAMETERS = ("gain", "xi_n", "bp_delta", "1Hz_wave", "x_im")
+_COMPONENT_PARAMETERS = ("amp_alm", "Dl", "Dl_amp", "Dl_beta", "amp", "specind")
+
+
+def is_parameter(path: str) -> bool:
+    """Tell the datasets that are drawn from those that describe or derive from a draw."""
+    group, *_, name = path.split("/") if "/" in path else ("", path)
+    if group == "tod":
+        return name in _TOD_PARAMETERS
+    if group in ("md", "gain", "bandpass", "noise_scale"):
+        return True
+    return group not in ("restart", "sky") and (name in _COMPONENT_PARAMETERS or name.endswith("_map"))
+
+
+def _gains(band: str, gain: np.ndarray, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Split ln |g| into its mean, each detector's offset and each scan's, whose errors differ greatly."""
+    gain, used = gain[used.any(axis=1)], used[used.any(axis=1)]
+    logs = np.log(np.abs(np.where(used, gain, 1.0)))
+    means = logs.sum(axis=1) / used.sum(axis=1)
+    yield f"{band} gain, absolute", means.mean(keepdims=True)
+    yield f"{band} gain, per detector", means - means.mean()
+    yield f"{band} gain, per scan", (logs - means[:, None])[used]
+
+
+def _noise(band: str, xi_n: np.ndarray, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    yield f"{band} sigma0", np.log(xi_n[0][used])
+    yield f"{band} fknee", np.log(xi_n[1][used])
+    yield f"{band} alpha", xi_n[2][used]
+    if len(xi_n) > 3:
+        yield f"{band} other noise parameters", xi_n[3:, used]
+
+
+def _amplitudes(label: str, alm: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    low = (_LOW_L + 1) ** 2
+    for field, rows in (("T", alm[:1]), ("P", alm[1:])):
+        yield f"{label} {field}, l < 2", rows[:, :4]
+        yield f"{label} {field}, l = 2 to {_LOW_L}", rows[:, 4:low]
+        yield f"{label} {field}, l > {_LOW_L}", rows[:, low:]
+
+
+def _spectra(label: str, dl: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield ln D_l and correlation coefficients, whose posteriors are far nearer to Gaussian than D_l's."""
+    dl = dl[:, 2:]
+    for row, name in zip(dl, _SPECTRA, strict=False):
+        scale = np.sqrt(dl[_AUTO_ROWS[name[0]]] * dl[_AUTO_ROWS[name[1]]])
+        safe = np.where(scale > 0, scale, 1.0)
+        yield f"{label} D_l {name}", np.log(safe) if name[0] == name[1] else row / safe
+
+
+def _split(path: str, value: np.ndarray, used: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    group, *middle, name = path.split("/")
+    if group == "tod" and name == "gain":
+        yield from _gains(middle[0], value[:, : used[middle[0]].shape[1]], used[middle[0]])
+    elif group == "tod" and name == "xi_n":
+        yield from _noise(middle[0], value[..., : used[middle[0]].shape[1]], used[middle[0]])
+    elif group == "tod":
+        yield f"{middle[0]} {name}", value
+    elif name == "amp_alm":
+        yield from _amplitudes(group, value)
+    elif name == "Dl":
+        yield from _spectra(group, value)
+    else:
+        yield " ".join([group, *middle, name.removesuffix("_map")]), value
+
+
+def families(parameters: Mapping[str, np.ndarray], used: Mapping[str, np.ndarray]) -> Families:
+    """Return each family's values as a vector. ``used[band]`` (detector, scan) marks the scans with data."""
+    found = {}
+    for path, value in parameters.items():
+        for name, members in _split(path, np.asarray(value, float), used):
+            if members.size:
+                found[name] = members.ravel()[:: -(-members.size // _MOST_MEMBERS)]
+    return found
+
+
+def distinct_members(samples: np.ndarray) -> np.ndarray:
+    """Return the columns of ``(samples, members)`` that vary, less copies such as the l of one bin."""
+    varying = np.flatnonzero(np.ptp(samples, axis=0) > 1e-10 * np.abs(samples).max(axis=0))
+    probes = samples[np.linspace(0, len(samples) - 1, 8).astype(int)][:, varying].astype(np.float32)
+    return varying[np.sort(np.unique(probes, axis=1, return_index=True)[1])] if varying.size else varying

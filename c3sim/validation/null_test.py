@@ -1,0 +1,45 @@
+"""The half-ring null test: maps from the first and second halves of all scans differ by noise alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from c3sample.chain.reader import Sample
+from c3sample.chain.writer import Record
+from c3sample.clock import Clock
+from c3sample.config.run import Settings
+from c3sample.model import Model
+from c3sample.streams import Streams
+from c3store.team import Team
+
+
+def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:
+    """Draw one TOD step on half of the data, from a sample of the whole."""
+    bands = [
+        band if band.tod is None else replace(band, tod=replace(band.tod, halfring=half))
+        for band in settings.bands
+    ]
+    model = Model(replace(settings, bands=tuple(bands)), Team())
+    state = model.start(sample, sample.number + 1)
+    state = model.tod.draw(state, model.sky, Streams(settings.run.seed).child("half ring", half), Clock())
+    return model.tod.record(state)
+
+
+def half_ring_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[float, int]]:
+    """Return the sum of (m1 - m2)^2 / (rms1^2 + rms2^2) and its pixel count, for each band and Stokes field."""
+    labels = [band.label for band in settings.bands if band.tod is not None and not band.tod.halfring]
+    if not labels:
+        return {}
+    halves = [_half_ring_record(settings, sample, half) for half in (1, 2)]
+    found = {}
+    for label in labels:
+        maps, rms = (np.array([half[f"tod/{label}/{name}"] for half in halves]) for name in ("map", "rms"))
+        solved = (np.isfinite(maps) & np.isfinite(rms) & (rms > 0)).all(axis=0)
+        for row, field in enumerate("IQU"[: len(solved)]):
+            difference = (maps[0, row] - maps[1, row])[solved[row]]
+            weight = 1 / (rms[:, row, solved[row]] ** 2).sum(axis=0)
+            if difference.size > 1:
+                # The TOD do not measure a map's zero level.
+                difference -= np.average(difference, weights=weight)
+                found[f"{label} {field}"] = float(difference**2 @ weight), difference.size - 1
+    return found

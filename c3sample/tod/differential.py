@@ -62,7 +62,7 @@ class DifferentialSystem:
 
     def apply(self, maps: np.ndarray) -> np.ndarray:
         band, state = self._band, self._state
-        table, sums = band.footprint.fetch(maps), np.zeros((band.footprint.size, len(maps)))
+        table, sums = band.footprint.exchange.fetch(maps), np.zeros((band.footprint.size, len(maps)))
 
         def observe(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
             detector, rows = task
@@ -75,7 +75,7 @@ class DifferentialSystem:
 
         for values, scales, where in band.team.map(observe, self._tasks()):
             add_transpose(values, scales, *where, len(maps), sums)
-        return band.footprint.accumulate(sums)
+        return band.footprint.on_rings(sums)
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
         """Return the map in K_CMB for P' N^-1 d, up to a monopole. Collective."""

@@ -45,12 +45,10 @@ class Footprint:
         self.geometry = np.empty((self.size, 4), np.float32)
         for column, values in enumerate((np.sin(theta), np.cos(theta), np.cos(phi), np.sin(phi))):
             self.geometry[:, column] = values
-        self._exchange = PixelExchange(rings, pixels)
+        self._npix, self.exchange = rings.npix, PixelExchange(rings, pixels)
 
-    def fetch(self, maps: np.ndarray) -> np.ndarray:
-        """Return float32 ``(size, k)`` from maps ``(k, rings.npix)``."""
-        return np.ascontiguousarray(self._exchange.fetch(maps).T, np.float32)
-
-    def accumulate(self, sums: np.ndarray) -> np.ndarray:
+    def on_rings(self, table: np.ndarray) -> np.ndarray:
         """Return ``(k, rings.npix)``, the total of all ranks' ``(size, k)``."""
-        return self._exchange.accumulate(sums.T)
+        total = np.zeros((table.shape[1], self._npix))
+        self.exchange.accumulate(table, total)
+        return total

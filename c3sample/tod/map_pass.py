@@ -83,7 +83,7 @@ class _Pass:
             state, xi=state.xi.copy(), reasons=state.reasons.copy(), chisq=state.chisq.copy()
         )
         self.keys = scan_keys(streams, band.scans.ids, len(band.detectors))
-        self.band_sky = band.footprint.fetch(skies.band_map) if "bpcorr" in request.extras else None
+        self.band_sky = band.footprint.exchange.fetch(skies.band_map) if "bpcorr" in request.extras else None
 
     def sum_batch(self, signal: DetectorSignal, rows: np.ndarray, laps: Laps) -> _CellSums:
         residual = signal.residual(rows, laps)
@@ -177,14 +177,13 @@ def bin_residuals(
         for part in clock.map(band.team, "binning", partial(work.sum_batch, signal), batches):
             work.add(signal.detector, part, sums, extras)
         if request.by_detector:
-            with clock("map"):
-                own = footprint.accumulate(sums)
-                total += own
-                detectors.append(own.astype(np.float32))
+            with clock("pixel exchange"):
+                detectors.append(np.zeros(total.shape, np.float32))
+                footprint.exchange.accumulate(sums, total, detectors[-1])
                 sums[:] = 0
-    with clock("map"):
+    with clock("pixel exchange"):
         if not request.by_detector:
-            total = footprint.accumulate(sums)
+            footprint.exchange.accumulate(sums, total)
         return MapSums(
-            total, detectors, {name: footprint.accumulate(t) for name, t in extras.items()}, work.state
+            total, detectors, {name: footprint.on_rings(t) for name, t in extras.items()}, work.state
         )

@@ -23,6 +23,7 @@ from c3sample.tod.residency import choose_mode, store_path
 from c3sample.tod.scratch import Scratch
 from c3sample.tod.sidelobes import CubeMemory
 from c3sample.tod.skies import ModelSkies
+from c3sample.tod.start import initial_state
 from c3sample.tod.state import TodState
 from c3sample.tod.timing import BandClock
 from c3store.survey import is_store
@@ -64,7 +65,7 @@ class TodModel:
     def start(self, init: Mapping[str, np.ndarray] | None) -> dict[str, TodState]:
         states = {}
         for label, band in self.bands.items():
-            states[label] = records.initial_state(band, pick_sample(band.settings.init, init))
+            states[label] = initial_state(band, pick_sample(band.settings.init, init))
             steps.report_rejections(band, states[label].reasons)
         return states
 

@@ -1,7 +1,6 @@
 """A TOD band's datasets in a chain sample, written and read back."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,15 +13,6 @@ from c3sample.tod.state import TodState
 from c3store.errors import InputError
 
 Sample = Mapping[str, np.ndarray]
-
-
-def fresh_state(band: TodBand) -> TodState:
-    """Return the state that the TOD files give."""
-    reasons = band.inspection.reasons
-    wave = np.zeros((len(band.detectors), band.spike_bins))
-    return TodState(
-        band.gains.start(), band.noise_centres.copy(), reasons.copy(), np.zeros(reasons.shape), wave
-    )
 
 
 def _columns(band: TodBand, values: np.ndarray, fill: float | None = None) -> np.ndarray:
@@ -67,6 +57,7 @@ def record(
 ) -> Record:
     """Return the band's datasets, which are whole on rank 0. Collective."""
     datasets = {**_scan_datasets(band, state), **band.gains.record(state.gain), "bp_delta": shifts[None]}
+    datasets["detectors"] = np.char.encode(band.settings.detectors)
     if band.spike_bins:
         template, amplitudes = spike.summarise(state.wave, state.gain.reference)
         datasets |= {"1Hz_wave": state.wave, "1Hz_temp": template, "1Hz_ampl": amplitudes}
@@ -87,17 +78,17 @@ def record(
     }
 
 
-def _datasets(sample: Sample, prefix: str, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+def read_datasets(sample: Sample, prefix: str, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     return {name: np.asarray(sample[prefix + name]) for name in names if prefix + name in sample}
 
 
-_STATE_NAMES = ("gain", "xi_n", "accept", "rejected", "chisq", "gain_drift", "gain_reference", "1Hz_wave")
+STATE_NAMES = ("gain", "xi_n", "accept", "rejected", "chisq", "gain_drift", "gain_reference", "1Hz_wave")
 
 
 def restore(band: TodBand, sample: Sample) -> tuple[TodState, BandMap | None]:
     """Return exactly the state that `record` saved, and the map if it was saved too. Collective."""
-    saved = _datasets(sample, f"tod/{band.label}/", _STATE_NAMES)
-    restart = _datasets(
+    saved = read_datasets(sample, f"tod/{band.label}/", STATE_NAMES)
+    restart = read_datasets(
         sample, f"restart/tod/{band.label}/", ("shift_reference", "values", "weights", "solution")
     )
     columns, own = band.table.ids - 1, band.scans.ids - 1
@@ -112,53 +103,10 @@ def restore(band: TodBand, sample: Sample) -> tuple[TodState, BandMap | None]:
         xi=np.ascontiguousarray(np.moveaxis(saved["xi_n"][..., own], 0, -1)),
         reasons=np.where(band.inspection.reasons > 0, band.inspection.reasons, saved["rejected"][:, own]),
         chisq=np.ascontiguousarray(saved["chisq"][:, own]),
-        wave=saved.get("1Hz_wave", fresh_state(band).wave),
+        wave=saved.get("1Hz_wave", np.zeros((len(band.detectors), 0))),
         shift_reference=restart.get("shift_reference"),
         solution=scatter(restart["solution"]) if "solution" in restart else None,
     )
     if "values" not in restart:
         return state, None
     return state, BandMap.from_blocks(band.band, scatter(restart["values"]), scatter(restart["weights"]))
-
-
-def _per_scan(
-    band: TodBand, sample: Sample, saved: Sample, name: str, ids: np.ndarray, fill: float
-) -> np.ndarray:
-    """Return the columns of these scans from a dataset of another run, with ``fill`` where it has none."""
-    values = saved.get(name, np.empty((len(band.detectors), 0)))
-    if values.ndim < 2 or values.shape[-2] != len(band.detectors):
-        raise InputError(
-            f"{sample}: tod/{band.label}/{name} has the shape {values.shape}, "
-            f"but the band has {len(band.detectors)} detectors"
-        )
-    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), fill)], axis=-1)
-    return padded[..., np.minimum(ids - 1, values.shape[-1])]
-
-
-def initial_state(band: TodBand, sample: Sample | None) -> TodState:
-    """Return the files' state, with whatever a sample of another run or of Commander has for these scans."""
-    state = fresh_state(band)
-    if sample is None:
-        return state
-    saved = _datasets(sample, f"tod/{band.label}/", _STATE_NAMES)
-    absent = _per_scan(band, sample, saved, "rejected", band.table.ids, np.nan) == Reason.NOT_IN_RUN
-    gains = np.where(absent, np.nan, _per_scan(band, sample, saved, "gain", band.table.ids, np.nan))
-    ids = band.scans.ids
-    accepted = _per_scan(band, sample, saved, "accept", ids, 1.0) > 0
-    if "xi_n" in saved:
-        given = np.moveaxis(_per_scan(band, sample, saved, "xi_n", ids, np.nan), 0, -1)
-        usable = accepted & np.isfinite(given).all(axis=-1) & (given[..., 0] > 0)
-        shared = given.shape[-1] if given.shape[-1] == band.noise.size else 3
-        state.xi[usable, :shared] = given[usable, :shared]
-    # Our own chains say why, and only a verdict on the chi-square cannot be reached again from the data.
-    if "rejected" in saved:
-        accepted = ~np.isin(
-            _per_scan(band, sample, saved, "rejected", ids, 0), (Reason.CHI_SQUARE, Reason.INHERITED)
-        )
-    state.reasons[~accepted & (state.reasons == Reason.ACCEPTED)] = Reason.INHERITED
-    wave = saved.get("1Hz_wave", state.wave)
-    return replace(
-        state,
-        gain=band.gains.restore(gains, saved),
-        wave=np.array(wave, float) if wave.shape == state.wave.shape else state.wave,
-    )

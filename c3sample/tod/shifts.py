@@ -9,19 +9,21 @@ proposal is the posterior of that linear model, with heavier tails so that a far
 point of linearisation follows the chain during burn-in and then freezes; Metropolis-Hastings makes it exact.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from scipy.linalg import block_diag, null_space
 
-from c3sample.instrument.blocks import weigh
+from c3sample.instrument.blocks import PLACES
+from c3sample.sphere.chunks import in_chunks
 from c3store.team import Team
 
-# Returns the model map of a detector at the shifts (band, each detector's offset).
-ModelMaps = Callable[[np.ndarray], Callable[[int], np.ndarray]]
+# Takes old and new shifts (band, each detector's offset), and yields the change of each detector's map.
+ModelChanges = Callable[[np.ndarray, np.ndarray], Iterable[np.ndarray]]
 
-_STEP = 0.02
+_STEP = 0.04
 _DEGREES_OF_FREEDOM = 30
 
 
@@ -72,14 +74,14 @@ class ShiftSampler:
         shifts: np.ndarray,
         reference: np.ndarray,
         sums: Sequence[np.ndarray],
-        models: ModelMaps,
+        changes: ModelChanges,
         generator: np.random.Generator | None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return new shifts, and what to add to the band's rho if they moved. With no generator, climb.
 
         ``sums`` has each detector's rho and W, binned at ``shifts``. Collective.
         """
-        posterior = _Posterior(self, shifts, reference, sums, models)
+        posterior = _Posterior(self, shifts, reference, sums, changes)
         current = posterior.start
         for _ in range(self.proposals):
             trial, threshold = current.centre, 0.0
@@ -96,6 +98,35 @@ class ShiftSampler:
         return current.shifts, current.correction
 
 
+@njit(cache=True, nogil=True)
+def _products(
+    change: np.ndarray,
+    sums: np.ndarray,
+    secant: np.ndarray,
+    keep: np.ndarray,
+    rho: np.ndarray,
+    start: int,
+    stop: int,
+) -> tuple[float, float, float]:
+    """Return dm' rho, dm' W dm and secant' W dm over the kept pixels; take W dm off ``rho``, if any."""
+    nmaps = len(change)
+    along = squared = crossed = 0.0
+    for pixel in range(start, stop):
+        if sums[nmaps, pixel] == 0:
+            continue
+        for row in range(nmaps):
+            weighed = 0.0
+            for column in range(nmaps):
+                weighed += sums[nmaps + PLACES[row, column], pixel] * change[column, pixel]
+            if rho.size:
+                rho[row, pixel] -= weighed
+            if keep[pixel]:
+                along += change[row, pixel] * sums[row, pixel]
+                squared += change[row, pixel] * weighed
+                crossed += secant[row, pixel] * weighed
+    return along, squared, crossed
+
+
 class _Posterior:
     def __init__(
         self,
@@ -103,21 +134,16 @@ class _Posterior:
         shifts: np.ndarray,
         reference: np.ndarray,
         sums: Sequence[np.ndarray],
-        models: ModelMaps,
+        changes: ModelChanges,
     ) -> None:
-        self._sampler, self._sums, self._models, self._base = sampler, sums, models, models(shifts)
-        self._nmaps = 3 if len(sums[0]) == 9 else 1
+        self._sampler, self._shifts, self._sums, self._changes = sampler, shifts, sums, changes
         step = _STEP * np.eye(shifts.size)[0]
-        above, below = models(reference + step), models(reference - step)
-        self._slopes, terms = [], np.zeros((2, len(sums)))
-        for detector, own in enumerate(sums):
-            slope = (above(detector) - below(detector)) * (sampler.keep / (2 * _STEP))
-            terms[:, detector] = (
-                np.vdot(slope, own[: self._nmaps]),
-                np.vdot(slope, self._weigh(detector, slope)),
-            )
-            self._slopes.append(slope.astype(np.float32))
-        self._gradients, curvatures = sampler.team.sum(terms)
+        self._secants, terms = [], []
+        for own, secant in zip(sums, changes(reference - step / 2, reference + step / 2), strict=True):
+            self._secants.append(secant.astype(np.float32))
+            terms.append(self._compare(secant, own, self._secants[-1], np.empty((0, 0))))
+        along, squared, _ = sampler.team.sum(np.array(terms)).T
+        self._gradients, curvatures = along / _STEP, squared / _STEP**2
         # A detector's total shift is the band's plus its own offset.
         self._totals = sampler.directions[0] + sampler.directions[1:]
         stiffness = sampler.prior.precision + sampler.prior.limit**-2
@@ -125,11 +151,11 @@ class _Posterior:
         self._precision += (sampler.directions.T * stiffness) @ sampler.directions
         self.start = self._point(shifts, 0.0, self._gradients, None)
 
-    def _weigh(self, detector: int, maps: np.ndarray) -> np.ndarray:
-        weighed = maps.copy()
-        weights = self._sums[detector][self._nmaps :].astype(np.float64)
-        weigh(weights, weighed, slice(0, self._nmaps), self._sampler.team)
-        return weighed
+    def _compare(
+        self, change: np.ndarray, sums: np.ndarray, secant: np.ndarray, rho: np.ndarray
+    ) -> np.ndarray:
+        arrays, team = (change, sums, secant, self._sampler.keep, rho), self._sampler.team
+        return np.sum(in_chunks(team, change.shape[1], lambda p: _products(*arrays, p.start, p.stop)), axis=0)
 
     def _point(
         self, shifts: np.ndarray, log_likelihood: float, gradients: np.ndarray, correction: np.ndarray | None
@@ -140,17 +166,11 @@ class _Posterior:
         return _Point(shifts, log_likelihood + prior.log_density(shifts), centre, correction)
 
     def at(self, shifts: np.ndarray) -> _Point:
-        model, terms = self._models(shifts), np.zeros((2, len(self._sums)))
-        correction = np.zeros(self._slopes[0].shape)
-        for detector, own in enumerate(self._sums):
-            change = model(detector) - self._base(detector)
-            weighed = self._weigh(detector, change)
-            correction -= weighed
-            change *= self._sampler.keep
-            terms[0, detector] = np.vdot(change, own[: self._nmaps]) - np.vdot(change, weighed) / 2
-            terms[1, detector] = np.vdot(self._slopes[detector], weighed)
-        log_likelihoods, bends = self._sampler.team.sum(terms)
-        return self._point(shifts, log_likelihoods.sum(), self._gradients - bends, correction)
+        correction = np.zeros(self._secants[0].shape)
+        detectors = zip(self._changes(self._shifts, shifts), self._sums, self._secants, strict=True)
+        terms = np.array([self._compare(*detector, correction) for detector in detectors])
+        along, squared, crossed = self._sampler.team.sum(terms).T
+        return self._point(shifts, np.sum(along - squared / 2), self._gradients - crossed / _STEP, correction)
 
     def scatter(self, generator: np.random.Generator) -> np.ndarray:
         """Draw a step from Student's distribution with the linear model's covariance."""

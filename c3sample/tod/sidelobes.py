@@ -23,6 +23,8 @@ from c3store.team import Team
 _ACCURACY = 3e-4
 _OVERSAMPLING = 1.6
 _LARGEST_TABLE = 2**22
+# Rows of colatitude that a thread turns from orders k to angles psi at a time.
+_SLAB = 8
 
 
 @cache
@@ -31,9 +33,9 @@ def _layout(lmax: int) -> AlmLayout:
 
 
 @cache
-def _plan(lmax: int, kmax: int, threads: int) -> ducc0.totalconvolve.ConvolverPlan_f:
+def _plan(lmax: int, kmax: int) -> ducc0.totalconvolve.ConvolverPlan_f:
     return ducc0.totalconvolve.ConvolverPlan_f(
-        lmax=lmax, kmax=kmax, sigma=_OVERSAMPLING, epsilon=_ACCURACY, nthreads=threads
+        lmax=lmax, kmax=kmax, sigma=_OVERSAMPLING, epsilon=_ACCURACY, nthreads=1
     )
 
 
@@ -41,6 +43,16 @@ def _plan(lmax: int, kmax: int, threads: int) -> ducc0.totalconvolve.ConvolverPl
 def _degrees(lmax: int) -> np.ndarray:
     """Return the l of each complex coefficient, in healpy's order."""
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+
+@njit(cache=True, nogil=True)
+def _products(sky: np.ndarray, beam: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    products = np.zeros((2, degrees.size), np.complex64)
+    for field in range(3):
+        for index, l in enumerate(degrees):
+            products[0, index] += sky[field, index] * beam[field, l].real
+            products[1, index] += sky[field, index] * beam[field, l].imag
+    return products
 
 
 @dataclass(frozen=True)
@@ -68,8 +80,7 @@ class SidelobeBeam:
 
     def products(self, sky: np.ndarray, k: int) -> np.ndarray:
         """Return sum_TEB s_lm Re b_lk and the same with Im b_lk, ``(2, nalm)``, for complex s_lm."""
-        beam = self.coefficients[k][:, _degrees(self.lmax)]
-        return np.array([(sky * beam.real).sum(axis=0), (sky * beam.imag).sum(axis=0)])
+        return _products(sky, self.coefficients[k], _degrees(self.lmax))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -144,6 +155,7 @@ class Sidelobes:
     def __init__(self, footprint: Footprint, psi: np.ndarray, samples: int, memory: CubeMemory) -> None:
         self._footprint, self._psi, self._samples, self._memory = footprint, psi, samples, memory
         self._base = ducc0.healpix.Healpix_Base(footprint.nside, "RING")
+        self._rings = self._base.sht_info()
         self._waves: dict[int, np.ndarray] = {}
         self._directions: np.ndarray | None = None
 
@@ -171,7 +183,7 @@ class Sidelobes:
                 lmax=beam.lmax,
                 spin=k,
                 nthreads=self._memory.node.threads,
-                **self._base.sht_info(),
+                **self._rings,
             )
         if width not in self._waves:
             orders = (np.arange(width) + 1) // 2
@@ -181,24 +193,25 @@ class Sidelobes:
         return SidelobeTable(np.ascontiguousarray(maps.T[self._footprint.pixels]), self._waves[width])
 
     def _cube(self, sky: np.ndarray, beam: SidelobeBeam) -> SidelobeCube:
-        node = self._memory.node
-        plan = _plan(beam.lmax, beam.kmax, node.threads)
+        node, plan = self._memory.node, _plan(beam.lmax, beam.kmax)
         cube = self._memory.claim((plan.Npsi(), plan.Ntheta(), plan.Nphi()))
-        # The plan takes one field at a time. Summing T, E and B first leaves two, for Re b and Im b.
         unit = np.ones((beam.kmax + 1) * (2 * beam.lmax + 2 - beam.kmax) // 2, np.complex64)
-        other = np.empty((2, *cube.shape[1:]), np.float32)
-        for k in range(node.rank, beam.kmax + 1, node.size):
-            real, imaginary = beam.products(sky, k).astype(np.complex64)
+
+        def fill(k: int) -> None:
+            # The plan takes one field at a time. Summing T, E and B first leaves two, for Re b and Im b.
+            real, imaginary = beam.products(sky, k)
             planes = cube[max(2 * k - 1, 0) : 2 * k + 1]
             plan.getPlane(real, unit, k, planes)
             if k:
+                other = np.empty_like(planes)
                 plan.getPlane(imaginary, 1j * unit, k, other)
                 planes += other
+
+        list(node.map(fill, range(node.rank, beam.kmax + 1, node.size)))
         node.barrier()
-        first, stop = (cube.shape[1] * rank // node.size for rank in (node.rank, node.rank + 1))
-        if stop > first:
-            plan.prepPsi(cube[:, first:stop])
+        slabs = [cube[:, first : first + _SLAB] for first in range(0, cube.shape[1], _SLAB)]
+        list(node.map(plan.prepPsi, slabs[node.rank :: node.size]))
         node.barrier()
         if self._directions is None:
             self._directions = self._base.pix2ang(self._footprint.pixels).astype(np.float32)
-        return SidelobeCube(_plan(beam.lmax, beam.kmax, 1), cube, self._directions, self._psi)
+        return SidelobeCube(plan, cube, self._directions, self._psi)

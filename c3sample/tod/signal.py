@@ -155,8 +155,9 @@ def detector_signals(
     for detector, beam in enumerate(band.sidelobe_beams):
         with clock("sky model"):
             own = skies.detector_map(detector)
-            if own is not fetched:
-                fetched, table = own, band.footprint.fetch(own)
+        if own is not fetched:
+            with clock("pixel exchange"):
+                fetched, table = own, band.footprint.exchange.fetch(own)
         sidelobes = None
         if beam is not None:
             with clock("sidelobe convolution"):

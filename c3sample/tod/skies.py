@@ -1,5 +1,6 @@
 """The sky as each detector of a band sees it, in K_CMB. Every method is collective."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
 
@@ -39,6 +40,12 @@ class ModelSkies:
         """Return the same sky through other bandpass shifts."""
         state = self.state.updated("shifts", self._band.label, shifts)
         return ModelSkies(self._band, self._sky, state, self._factor)
+
+    def changes(self, old: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield each detector's map at the ``new`` shifts less that at the ``old``."""
+        before, after = self.shifted(old), self.shifted(new)
+        for detector in range(len(self._band.detectors)):
+            yield after.detector_map(detector) - before.detector_map(detector)
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return values if self._factor == 1 else self._factor * values

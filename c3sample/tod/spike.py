@@ -55,13 +55,14 @@ def draw_wave(wave: np.ndarray, sums: np.ndarray, normal: np.ndarray) -> np.ndar
 
 
 def summarise(wave: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the template of unit peak and the amplitudes, in TOD units, whose product is nearest the waves.
+    """Return the template of unit rms and the amplitudes, in TOD units, whose product is nearest the waves.
 
     Nearness is measured in kelvin, through each detector's gain. The amplitudes have a positive sum there.
+    A template scaled to its peak would instead pass the noise of that one bin on to them, as a bias.
     """
     kelvin = wave / np.abs(gains)[:, None]
     if not kelvin.any():
         return np.zeros(wave.shape[1]), np.zeros(len(wave))
     template = np.linalg.svd(kelvin, full_matrices=False)[2][0]
-    template = template * np.copysign(1 / np.abs(template).max(), (kelvin @ template).sum())
+    template = template * np.copysign(np.sqrt(template.size), (kelvin @ template).sum())
     return template, wave @ template / (template @ template)

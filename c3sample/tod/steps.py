@@ -135,10 +135,7 @@ def draw_map(
             old = np.asarray(skies.state.shifts[band.label], float)
             reference = old if is_tuning or state.shift_reference is None else state.shift_reference
             generator = None if band.noise.optimize else streams.generator("bandpass")
-            unshifted = skies
-            new, correction = shifts.draw(
-                old, reference, sums.detectors, lambda trial: unshifted.shifted(trial).detector_map, generator
-            )
+            new, correction = shifts.draw(old, reference, sums.detectors, skies.changes, generator)
             state = replace(state, shift_reference=reference)
             if correction is not None:
                 skies = skies.shifted(new)

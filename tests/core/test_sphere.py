@@ -53,9 +53,10 @@ def check_exchange(team):
     rings = RingLayout(4, team)
     seen = [np.random.default_rng(rank).permutation(192)[: 50 * (1 - rank % 2)] for rank in range(team.size)]
     route = PixelExchange(rings, seen[team.rank])
-    assert np.array_equal(route.fetch(rings.pixels[None] * 1.0)[0], seen[team.rank])
-    hits = rings.gather(route.accumulate(np.ones((1, seen[team.rank].size))))
-    assert np.array_equal(hits[0], np.bincount(np.concatenate(seen), minlength=192))
+    assert np.array_equal(route.fetch(rings.pixels[None] * 1.0)[:, 0], seen[team.rank])
+    hits = np.zeros((1, rings.npix))
+    route.accumulate(np.ones((seen[team.rank].size, 1)), hits)
+    assert np.array_equal(rings.gather(hits)[0], np.bincount(np.concatenate(seen), minlength=192))
 
 
 CHECKS = [check_transforms, check_layouts, check_exchange]

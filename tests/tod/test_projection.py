@@ -69,7 +69,7 @@ def test_projection_and_binning_match_the_dense_matrix(nmaps, horns):
     matrix = matrices.sum(axis=0)
 
     sky, values = rng.standard_normal((nmaps, 48)), np.empty(cells.count, np.float32)
-    project(footprint.fetch(sky), *pointing.where, horns, TRIG, values)
+    project(footprint.exchange.fetch(sky), *pointing.where, horns, TRIG, values)
     assert to_samples(pointing, values) == pytest.approx(np.einsum("tsp,sp->t", matrix, sky), abs=2e-6)
 
     axis = np.array([0.6, -0.48, 0.64])
@@ -82,7 +82,7 @@ def test_projection_and_binning_match_the_dense_matrix(nmaps, horns):
     add_transpose(
         gather(stream, cells.of_sample, cells.count), scales, *pointing.where, horns, TRIG, nmaps, sums
     )
-    total = footprint.accumulate(sums)
+    total = footprint.on_rings(sums)
     assert total[:nmaps] == pytest.approx(np.einsum("tsp,t->sp", matrix, stream * scales[pointing.scan, 0]))
     blocks = np.einsum("htsp,t,htrp->srp", matrices, scales[pointing.scan, 1], matrices)
     assert total[nmaps:] == pytest.approx(blocks[np.triu_indices(nmaps)])

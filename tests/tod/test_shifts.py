@@ -34,9 +34,9 @@ class Toy:
 
     def draw(self, shifts, reference, generator):
         blocks = self.weights[..., *np.triu_indices(3)].swapaxes(1, 2)
-        sums = np.concatenate([self.rho(shifts), blocks], axis=1).astype(np.float32)
+        sums = np.concatenate([self.rho(shifts), blocks], axis=1).astype(np.float32, order="C")
         return self.sampler.draw(
-            shifts, reference, sums, lambda trial: self.maps(trial).__getitem__, generator
+            shifts, reference, sums, lambda old, new: self.maps(new) - self.maps(old), generator
         )
 
 

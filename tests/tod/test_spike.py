@@ -37,7 +37,7 @@ def test_a_detector_without_data_has_no_wave():
 
 
 def test_the_summary_recovers_a_common_template():
-    template, amplitudes = np.array([0.5, -1.0, 0.2, 0.3]), np.array([3e-7, -1e-7, 9e-6])
+    template, amplitudes = np.array([1.4, -1.4, 0.2, -0.2]), np.array([3e-7, -1e-7, 9e-6])
     found = spike.summarise(np.outer(amplitudes, template), np.array([0.003, 0.005, 0.08]))
     assert found[0] == pytest.approx(template)
     assert found[1] == pytest.approx(amplitudes, rel=1e-9)

@@ -10,9 +10,12 @@ import numpy as np
 
 from c3sample.compsep import cg
 from c3sample.compsep.preconditioners import Constrained, build_preconditioner
+from c3sample.compsep.sources import SourceSampler
 from c3sample.compsep.system import AmplitudeSystem
 from c3sample.config.solver import SolverSettings
 from c3sample.instrument.band_map import BandMap
+from c3sample.sky.linear import LinearComponent
+from c3sample.sky.sources import SourceComponent
 from c3sample.sky.state import SkyState
 from c3sample.sphere import fits
 from c3sample.streams import Streams
@@ -74,12 +77,13 @@ class AmplitudeSampler:
     def __init__(self, sky: "SkyModel") -> None:
         self._sky, solver = sky, sky.settings.solver
         components = sky.components
-        self._catalogues = [label for label, c in components.items() if c.settings.kind == "ptsrc"]
+        catalogues = {label: c for label, c in components.items() if isinstance(c, SourceComponent)}
+        self._source_samplers = {label: SourceSampler(sky, c) for label, c in catalogues.items()}
         gaussian = [
             label
             for label, c in components.items()
-            if (label in sky.diffuse or np.any(getattr(c, "rms", 0)))
-            and not (label in self._catalogues and c.settings.positive_fluxes)
+            if not isinstance(c, LinearComponent) or c.rms.any()
+            if not (label in catalogues and c.settings.positive_fluxes)
         ]
         self._groups: list[_Group] = []
         left = gaussian
@@ -112,10 +116,19 @@ class AmplitudeSampler:
             prior = component.settings.monopole_prior
             if prior and prior.kind == "bandmono" and self._sky.settings.solver.groups:
                 state = self._trade_monopoles(label, state, maps, child("monopole", label))
-        for label in self._catalogues:
-            from c3sample.compsep.sources import draw_sources
+        return self.draw_sources(state, maps, streams, fluxes=True, indices=iteration > 0)
 
-            state = draw_sources(self._sky, label, state, maps, child("sources", label), iteration)
+    def draw_sources(
+        self,
+        state: SkyState,
+        maps: Mapping[str, BandMap],
+        streams: Streams | None,
+        fluxes: bool,
+        indices: bool,
+    ) -> SkyState:
+        indices = indices and self._sky.settings.run.sample_indices
+        for label, sampler in self._source_samplers.items():
+            state = sampler.draw(state, maps, streams and streams.child("sources", label), fluxes, indices)
         return state
 
     def _draw_group(

@@ -6,7 +6,7 @@ matrix K(x) = psi_x' A psi_x over the components is exact, the data that its tai
 
     M = sum over widths and x of  psi_x D(x) psi_x',    D = E K E,    E = K^-1 - (K + c Kbar)^-1.
 
-Kbar is the data's part of K averaged over the sky. D is K^-1 deep in a mask, and fades where there are data.
+Kbar is the data's part of K on the seen sky. D is K^-1 deep in a mask, and fades where there are data.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,13 @@ from c3sample.sphere.chunks import in_chunks
 from c3sample.sphere.filters import Filter, rows_of
 from c3sample.sphere.transform import adjoint, adjoint_packed, synthesize, synthesize_packed
 
-KNOB = dict(edge=0.05, ratio=2.0, cut=1e-3, fade=0.25, grid=2.5, gain=1.4, snr=3.0, stop=0.5, hat=0.0, on=1)
+# The narrowest bump's window at lmax, and the value at which wider bumps' windows are cut.
+_TOP_WINDOW, _LAST_WINDOW = 0.55, 1e-3
+# The c above, and the weight of a level. Iteration counts change little within a factor of 3 of either.
+_FADE, _LEVEL_WEIGHT = 0.25, 0.8
+# A level is worth its transforms where the data outweigh the prior by this factor.
+_LEAST_SIGNAL_TO_NOISE = 3.0
+_MULTIPOLES_PER_NSIDE = 2.5
 
 
 @njit(cache=True, nogil=True)
@@ -113,15 +119,15 @@ class MaskLevel:
         typical: np.ndarray,
         count: float,
     ) -> None:
-        """``windows`` ``(lmax + 1, n)`` are the bumps; each band comes with its density's a_lm up to 2 lmax or more."""
+        """``windows`` ``(lmax + 1, n)`` are the bumps; each band has its density's a_lm up to 2 lmax."""
         team, space, lmax = system.team, system.space, len(windows) - 1
         self._fields = fields = length(bands[0][0].block)
         self._scratch, self._alms = system.response.scratch, alm_layout(lmax, team)
-        self._rings = rings = ring_layout(max(int(np.ceil(lmax / KNOB["grid"])), 2), team)
+        self._rings = rings = ring_layout(max(int(np.ceil(lmax / _MULTIPOLES_PER_NSIDE)), 2), team)
         scale = (prior + np.diag(typical)) ** -0.5
         local = self._data_gram(rows, windows * scale, bands)
         local += np.diag(prior * scale**2)
-        faded = KNOB["fade"] * typical * np.outer(scale, scale)
+        faded = _FADE * typical * np.outer(scale, scale)
         in_chunks(team, rings.npix, lambda part: _faded_inverses(local, faded, part.start, part.stop))
         local *= count / rings.total
         self._matrices = local
@@ -138,7 +144,7 @@ class MaskLevel:
     def _data_gram(
         self, rows: np.ndarray, windows: np.ndarray, bands: Sequence[tuple[Weights, np.ndarray]]
     ) -> np.ndarray:
-        """Return the data's part of K, ``(npix, n, n)``: each density smoothed by the product of two bumps."""
+        """Return the data's part of K ``(npix, n, n)``: densities smoothed by the product of two bumps."""
         lmax, team = len(windows) - 1, self._rings.team
         zonal, doubled = _Zonal(lmax), alm_layout(2 * lmax, team)
         profiles = [
@@ -171,25 +177,23 @@ def _levels_of_block(system: AmplitudeSystem, bands: Sequence[Weights], lowest: 
     fields = rows[:, None] + np.arange(length(block))
     free = system.free[:, fields].all(axis=2)
     precision = np.diagonal(system.precision.matrices, axis1=1, axis2=2)[:, fields].mean(axis=2)
-    data = sum(band.precision(band.mean) for band in bands)[:, rows[:, None], rows]
-    strong = free & (np.diagonal(data, axis1=1, axis2=2) > KNOB["snr"] * precision)
+    data = sum(band.precision(band.level) for band in bands)[:, rows[:, None], rows]
+    strong = free & (np.diagonal(data, axis1=1, axis2=2) > _LEAST_SIGNAL_TO_NOISE * precision)
     if not strong.any():
         return []
     top = int(np.flatnonzero(free.any(axis=1))[-1])
-    width = top / np.sqrt(-2 * np.log(KNOB["edge"]))
+    width = top / np.sqrt(-2 * np.log(_TOP_WINDOW))
     levels, densities, held = [], [], alm_layout(0, team)
-    while width > max(KNOB["stop"] * lowest, 1.0):
-        lmax = min(top, int(width * np.sqrt(-2 * np.log(KNOB["cut"]))))
+    while width > max(lowest, 1.0):
+        lmax = min(top, int(width * np.sqrt(-2 * np.log(_LAST_WINDOW))))
         l = np.arange(lmax + 1)
         windows = np.exp(-0.5 * (l / width) ** 2)[:, None] * free[: lmax + 1]
-        if KNOB["hat"]:
-            windows = windows * (l * (l + 1.0) / width**2)[:, None] ** KNOB["hat"]
         modes = (2 * l + 1) / (4 * np.pi)
         typical = np.einsum("l,li,lij,lj->ij", modes, windows, data[: lmax + 1], windows)
         prior = modes @ (windows**2 * precision[: lmax + 1])
         # Where a flat prior leaves a mask undetermined, nothing is gained by chasing the solution.
         prior = np.where(prior > 0, np.maximum(prior, 1e-10 * np.diag(typical)), 1e-3 * np.diag(typical))
-        used = (np.diag(typical) > KNOB["snr"] * prior) & free[min(int(1.5 * width), lmax)]
+        used = (np.diag(typical) > _LEAST_SIGNAL_TO_NOISE * prior) & free[min(int(1.5 * width), lmax)]
         if used.any():
             doubled = alm_layout(2 * lmax, team)
             if densities:
@@ -200,7 +204,7 @@ def _levels_of_block(system: AmplitudeSystem, bands: Sequence[Weights], lowest: 
                 ]
             held = doubled
             pairs = list(zip(bands, densities, strict=True))
-            count = KNOB["gain"] * width**2
+            count = _LEVEL_WEIGHT * width**2
             levels.append(
                 MaskLevel(
                     system,
@@ -212,15 +216,15 @@ def _levels_of_block(system: AmplitudeSystem, bands: Sequence[Weights], lowest: 
                     count,
                 )
             )
-        width /= KNOB["ratio"]
+        width /= 2
     return levels
 
 
 def mask_levels(system: AmplitudeSystem, bands: Sequence[Weights], lowest: int) -> list[MaskLevel]:
-    """Return the levels for I and for Q and U, down to the l = ``lowest`` that a dense block takes care of."""
+    """Return the levels for I and for Q and U, down to the l = ``lowest`` of the dense block."""
     levels = []
     for block in STOKES_BLOCKS:
         chosen = [band for band in bands if band.block == block]
-        if KNOB["on"] and any(band.hole_share for band in chosen):
+        if any(band.hole_share for band in chosen):
             levels += _levels_of_block(system, chosen, lowest)
     return levels

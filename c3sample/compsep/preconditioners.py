@@ -9,7 +9,7 @@ from c3sample.compsep.dense_block import DenseBlock, affordable_lmax
 from c3sample.compsep.mask_term import mask_levels
 from c3sample.compsep.pseudo_inverse import pseudo_inverse
 from c3sample.compsep.system import AmplitudeSystem
-from c3sample.compsep.weights import Weights, band_weights, invert
+from c3sample.compsep.weights import band_weights, even_inverse
 from c3sample.config.solver import SolverSettings
 from c3sample.sphere.chunks import add_multiple
 from c3sample.sphere.filters import Filter
@@ -56,18 +56,6 @@ def _linear_variances(system: AmplitudeSystem) -> np.ndarray:
     return 1 / np.where(system.linear_free & (total > 0), total, np.inf)
 
 
-def even_inverse(system: AmplitudeSystem, bands: Sequence[Weights], levels: Sequence[float]) -> np.ndarray:
-    """Return A^-1 at each l for even noise of these densities, on the full sky and with the mean mixing."""
-    matrices = sum(
-        (w.precision(level) for w, level in zip(bands, levels, strict=True)), system.precision.matrices
-    )
-    # A flat monopole that no band measures can still be moved by a constraint: it borrows the next l's scale.
-    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
-    floor = np.zeros_like(diagonal)
-    floor[:2] = diagonal[:3].max(axis=0, initial=0)
-    return invert(matrices, system.free, floor)
-
-
 def diagonal(system: AmplitudeSystem) -> Preconditioner:
     """Return the preconditioner that needs no transform, and is exact for even noise on the full sky."""
     bands = band_weights(system)
@@ -87,9 +75,7 @@ def build_preconditioner(system: AmplitudeSystem, settings: SolverSettings) -> P
         parts.append(DenseBlock(system, lmax))
     if kind == "diagonal":
         return Preconditioner(system, even_inverse(system, bands, [weights.mean for weights in bands]), parts)
-    matrices, pixel_parts = pseudo_inverse(
-        system, bands, lambda levels: even_inverse(system, bands, levels), kind == "pseudoinv"
-    )
+    matrices, pixel_parts = pseudo_inverse(system, bands, always=kind == "pseudoinv")
     return Preconditioner(system, matrices, [*parts, *pixel_parts, *mask_levels(system, bands, lmax)])
 
 

@@ -1,24 +1,28 @@
 """The pseudo-inverse preconditioner (Seljebotn et al. 2019), for noise that is uneven over the sky.
 
-With G_b a band's response at each l, t_b its density, a_b a typical value of it, and K = (S^-1 + sum a G'G)^-1,
+With G_b a band's response at each l, t_b its density, a_b the mean of that, and K = (S^-1 + sum a G'G)^-1,
 
     M = K [S^-1 + sum_b a_b^2 G_b' Y'W (1 / t_b) Y G_b] K.
 
-The smallest value of 1 / t_b is taken out and applied without transforms, which stays accurate up to any lmax.
+Inside a mask t_b is a_b. The smallest value of 1 / t_b is taken out, and applied without transforms.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from c3sample.compsep.system import AmplitudeSystem
-from c3sample.compsep.weights import HOLE, Weights
+from c3sample.compsep.weights import HOLE, Weights, even_inverse
+from c3sample.instrument.band import alm_layout
 from c3sample.sky.channel import length
 from c3sample.sphere.chunks import in_chunks
 from c3sample.sphere.filters import Filter, rows_of
 from c3sample.sphere.transform import adjoint_packed, synthesize_packed
 
-KNOB = dict(fill=1.0, even=3.0, lcut=9.0, power=1.0)
+# Above this l per unit of nside, Y'W is no longer the inverse of Y.
+_RESOLVED_MULTIPOLES = 2.5
+# The spread of a band's weights from which its transforms save more than they cost.
+_LEAST_SPREAD = 8.0
 
 
 class PixelPart:
@@ -32,7 +36,8 @@ class PixelPart:
             system.response.scratch,
             variance * band.rings.pixel_area,
         )
-        self._filter = Filter(rows_of((band.alms,) * length(band.block), True), system.space.rows, matrices)
+        self._alms = alm_layout(len(matrices) - 1, system.team)
+        self._filter = Filter(rows_of((self._alms,) * length(band.block), True), system.space.rows, matrices)
         traces = (2 * np.arange(len(matrices)) + 1) @ (matrices**2).sum(axis=1)
         mean = system.team.sum(variance.sum()) / band.rings.total
         self.variances = np.concatenate([mean * traces, np.zeros(system.linear_free.size)])
@@ -41,42 +46,44 @@ class PixelPart:
         band, rows = self._band, self._filter.target
         flat = self._filter(residual, self._scratch("alm", rows.size))
         maps = self._scratch("map", len(rows) * band.rings.npix).reshape(len(rows), band.rings.npix)
-        synthesize_packed(rows.as_complex(flat), band.alms, band.rings, maps)
+        synthesize_packed(rows.as_complex(flat), self._alms, band.rings, maps)
         in_chunks(
             band.rings.team,
             maps.shape[1],
             lambda part: np.multiply(maps[:, part], self._variance[part], out=maps[:, part]),
         )
-        adjoint_packed(maps, band.alms, band.rings, rows.as_complex(flat))
+        adjoint_packed(maps, self._alms, band.rings, rows.as_complex(flat))
         self._filter.transposed(flat, out, add=True)
 
 
-def _spread(band: Weights) -> tuple[float, float, float, float]:
-    """Return the mean density outside the holes, its root mean square, its largest value, and the mean of 1 / t."""
-    team, seen = band.rings.team, band.density[band.density >= HOLE * band.mean]
-    count, total, squares, inverses = team.sum(
-        np.array([seen.size, seen.sum(), seen @ seen, (1 / seen).sum()])
-    )
-    return total / count, np.sqrt(squares / count), max(team.allgather(seen.max(initial=0))), inverses / count
+def _useful_lmax(band: Weights, reach: np.ndarray, largest: float, always: bool) -> int:
+    """Return the l up to which a band's uneven noise is treated, or -1."""
+    resolved = min(band.alms.lmax, int(_RESOLVED_MULTIPOLES * band.rings.nside))
+    # The share that this band has in A, at each l.
+    leverage = np.einsum("lfr,lfr->lf", reach, band.response).max(axis=1)
+    if not always and (leverage[resolved + 1 :] > 0.5).any():
+        return -1
+    return int(np.flatnonzero(leverage[: resolved + 1] * largest > 0.3 * band.level).max(initial=-1))
 
 
 def pseudo_inverse(
-    system: AmplitudeSystem,
-    bands: Sequence[Weights],
-    even_inverse: Callable[[Sequence[float]], np.ndarray],
-    always: bool,
+    system: AmplitudeSystem, bands: Sequence[Weights], always: bool
 ) -> tuple[np.ndarray, list[PixelPart]]:
-    """Return the part of M that depends on l alone, and the parts that need transforms."""
-    spreads = [_spread(band) for band in bands]
-    levels = [mean * (rms / mean) ** KNOB["power"] for mean, rms, _, _ in spreads]
-    inverse = even_inverse(levels)
+    """Return the part of M that depends on l alone, and the parts that need transforms.
+
+    Unless ``always``, a band counts as even where its transforms would cost more than they save.
+    """
+    team, inverse = system.team, even_inverse(system, bands, [band.level for band in bands])
     matrices, parts = inverse.copy(), []
-    for band, level, (mean, _, largest, mean_inverse) in zip(bands, levels, spreads, strict=True):
-        if largest * mean_inverse < KNOB["even"]:
+    for band in bands:
+        variance = 1 / np.where(band.density >= HOLE * band.mean, band.density, band.level)
+        least = min(team.allgather(variance.min(initial=np.inf)))
+        spread = team.sum(variance.sum()) / band.rings.total / least
+        if spread < (1.001 if always else _LEAST_SPREAD):
             continue
-        reach = level * band.response @ inverse
-        reach[int(KNOB["lcut"] * band.rings.nside) :] = 0
-        matrices += (1 / largest - 1 / level) * reach.swapaxes(1, 2) @ reach
-        density = np.where(band.density >= HOLE * band.mean, band.density, KNOB["fill"] * mean)
-        parts.append(PixelPart(system, band, reach, np.maximum(1 / density - 1 / largest, 0)))
+        reach = band.level * band.response @ inverse
+        reach = reach[: _useful_lmax(band, reach, 1 / least, always) + 1]
+        if len(reach):
+            matrices[: len(reach)] += (least - 1 / band.level) * reach.swapaxes(1, 2) @ reach
+            parts.append(PixelPart(system, band, reach, variance - least))
     return matrices, parts

@@ -1,5 +1,6 @@
 """What the preconditioners need to know of the noise: smooth weights, and A at each l for even noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ RIDGE = 1e-9
 class Weights:
     """One band's I, or its Q and U, taken as white noise of ``density`` = 1 / (variance x pixel area).
 
-    ``response`` ``(lmax + 1, fields, rows)`` is beam times mean mixing, and zero where the noise ignores an l.
+    ``response`` ``(lmax + 1, fields, rows)`` is beam times mean mixing, or zero at an l without weight.
     """
 
     rings: RingLayout
@@ -27,6 +28,8 @@ class Weights:
     density: np.ndarray
     response: np.ndarray
     mean: float
+    level: float
+    """The mean density outside the holes."""
     hole_share: float
 
     def precision(self, level: float) -> np.ndarray:
@@ -41,15 +44,16 @@ def _weights(system: AmplitudeSystem, term: Term) -> list[Weights]:
         if length(overlap(block, path.harmonic_rows)):
             density = diagonal[block].mean(axis=0) / rings.pixel_area
             mean = float(system.team.sum(density.sum())) / rings.total
-            holes = system.team.sum(np.count_nonzero(density < HOLE * mean)) / rings.total
             response = np.zeros((system.space.rows.top + 1, length(block), len(system.space.rows)))
             known = path.constant.matrices[: len(response), within(block, path.harmonic_rows)]
             response[: len(known)] = known
             response[: term.noise.lcut + 1] = 0
             if mean > 0 and response.any():
-                found.append(
-                    Weights(rings, path.alms, block, density, response * system.free[:, None], mean, holes)
-                )
+                seen = density[density >= HOLE * mean]
+                count, total = system.team.sum(np.array([seen.size, seen.sum()]))
+                response *= system.free[:, None]
+                shares = (mean, total / count, 1 - count / rings.total)
+                found.append(Weights(rings, path.alms, block, density, response, *shares))
     return found
 
 
@@ -57,7 +61,7 @@ def band_weights(system: AmplitudeSystem) -> list[Weights]:
     return [weights for term in system.terms for weights in _weights(system, term)]
 
 
-def invert(matrices: np.ndarray, free: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+def _invert(matrices: np.ndarray, free: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
     """Invert positive semi-definite matrices over their ``free`` rows, whatever the rows' units.
 
     A row with an empty diagonal gets ``floor`` there, and a zero inverse if that is zero too.
@@ -67,3 +71,13 @@ def invert(matrices: np.ndarray, free: np.ndarray, floor: np.ndarray | float = 0
     scale = np.where(free & (diagonal > 1e-280), diagonal, np.inf) ** -0.5
     outer, identity = scale[..., :, None] * scale[..., None, :], np.eye(matrices.shape[-1])
     return outer * np.linalg.inv(matrices * outer * (1 - identity) + (1 + RIDGE) * identity)
+
+
+def even_inverse(system: AmplitudeSystem, bands: Sequence[Weights], levels: Sequence[float]) -> np.ndarray:
+    """Return A^-1 at each l for even noise of these densities, on the full sky and with the mean mixing."""
+    matrices = sum((w.precision(x) for w, x in zip(bands, levels, strict=True)), system.precision.matrices)
+    # A flat monopole that no band measures can still be moved by a constraint: it borrows a scale.
+    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
+    floor = np.zeros_like(diagonal)
+    floor[:2] = diagonal[:3].max(axis=0, initial=0)
+    return _invert(matrices, system.free, floor)

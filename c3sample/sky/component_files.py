@@ -4,6 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+import ducc0
+import h5py
 import numpy as np
 
 from c3sample.config.component import ComponentSettings
@@ -162,6 +164,69 @@ def read_start_catalogue(path: Path, catalogue: Catalogue) -> Catalogue:
     return start
 
 
+def kept_catalogues(component: ComponentSettings) -> tuple[Catalogue, Catalogue]:
+    """Return the prior and the start of the sources that the run keeps, in the chain's order."""
+    from scipy.spatial import KDTree
+
+    assert component.catalogue is not None
+    catalogue = start = read_catalogue(component.catalogue, component.nmaps)
+    if component.start_catalogue:
+        start = read_start_catalogue(component.start_catalogue, catalogue)
+    keep = np.ones(len(catalogue.directions), bool)
+    if component.least_separation:
+        chord = 2 * np.sin(np.radians(component.least_separation / 60) / 2)
+        for earlier, later in sorted(KDTree(catalogue.directions).query_pairs(chord)):
+            keep[later] &= not keep[earlier]
+    return catalogue.chosen(keep), start.chosen(keep)
+
+
+def _febecop_beam(group: h5py.Group, total: int) -> tuple[np.ndarray, np.ndarray]:
+    place = f"{group.file.filename}, {group.name}"
+    if not (isinstance(group, h5py.Group) and "indices" in group and "values" in group):
+        raise InputError(f"{place}: needs the datasets indices and values")
+    pixels, values = np.ravel(group["indices"]).astype(np.int64), np.ravel(group["values"]).astype(float)
+    if pixels.size != values.size or not (np.isfinite(values).all() and values.sum() > 0):
+        raise InputError(f"{place}: needs one finite value for each index, with a positive sum")
+    if not 0 <= pixels.min() <= pixels.max() < total:
+        raise InputError(f"{place}: has pixels outside 0 to {total - 1}, the range of the band's nside")
+    return pixels, values
+
+
+def read_febecop(
+    path: Path, band: str, nside: int, directions: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return each source's RING pixels and its beam there, from the group named after the source's pixel."""
+    centres = ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(np.ascontiguousarray(directions))
+    try:
+        with h5py.File(path, "r") as file:
+            # Commander's cache of several bands has one level more. A band's label may be a pixel number too.
+            root = file[band] if band in file and "indices" not in file[band] else file
+            for number, centre in enumerate(centres, start=1):
+                if str(centre) not in root:
+                    raise InputError(
+                        f"{path}: has no group {centre}, the pixel of source {number} at nside {nside}"
+                    )
+            beams = [_febecop_beam(root[str(centre)], 12 * nside**2) for centre in centres]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read as HDF5: {error}") from None
+    return [pixels for pixels, _ in beams], [values for _, values in beams]
+
+
+def _check_sources(component: ComponentSettings, check: Checker) -> None:
+    from c3sample.instrument.band_files import is_hdf5
+
+    with check.at("catalogue"):
+        assert component.catalogue is not None
+        read_catalogue(component.catalogue, component.nmaps)
+        with check.at("start_catalogue"):
+            directions = kept_catalogues(component)[0].directions
+            for band in check.settings.bands:
+                path = band.source_beam_file
+                if path and path.is_file() and is_hdf5(path) and h5py.is_hdf5(path):
+                    with check.at("catalogue"):
+                        read_febecop(path, band.label, band.nside, directions[:100])
+
+
 def check_component_files(component: ComponentSettings, check: Checker) -> None:
     """Read a component's files, and report their faults at their keys."""
     bands = {band.label: band for band in check.settings.bands}
@@ -186,8 +251,4 @@ def check_component_files(component: ComponentSettings, check: Checker) -> None:
                 for label, pair in zip(table.bands, files, strict=True):
                     read_template_map(pair, bands[label].nside, min(component.nmaps, bands[label].nmaps))
     if component.catalogue:
-        with check.at("catalogue"):
-            catalogue = read_catalogue(component.catalogue, component.nmaps)
-            if component.start_catalogue:
-                with check.at("start_catalogue"):
-                    read_start_catalogue(component.start_catalogue, catalogue)
+        _check_sources(component, check)

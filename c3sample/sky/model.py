@@ -19,6 +19,7 @@ from c3sample.sky import calibration, zero_levels
 from c3sample.sky.channel import Channel
 from c3sample.sky.diffuse import DiffuseComponent
 from c3sample.sky.response import SkyResponse
+from c3sample.sky.sources import SourceComponent
 from c3sample.sky.space import Component, Space
 from c3sample.sky.state import SkyState
 from c3sample.sky.templates import TemplateComponent, load_templates
@@ -56,8 +57,6 @@ class SkyModel:
         if own.has_alm:
             return DiffuseComponent(self.settings, own, bands, self.team)
         if own.kind == "ptsrc":
-            from c3sample.sky.sources import SourceComponent
-
             return SourceComponent(own, bands)
         return load_templates(own, bands)
 
@@ -201,6 +200,10 @@ class SkyModel:
     def draw_indices(self, state: SkyState, maps: Maps, streams: Streams, iteration: int) -> SkyState:
         from c3sample.compsep.indices import draw_indices
 
+        # The sources' indices are otherwise drawn with their fluxes.
+        if not self.settings.run.sample_amplitudes:
+            noise = None if self.optimize else streams
+            state = self._amplitudes.draw_sources(state, maps, noise, fluxes=False, indices=True)
         return draw_indices(self, state, maps, streams, iteration)
 
     def draw_band_calibration(

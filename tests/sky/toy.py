@@ -1,7 +1,5 @@
 """Small skies built in memory, and plain dense algebra to hold the solver against."""
 
-
-
 from c3sample.config.band import BandSettings
 from c3sample.config.bandpass import BandpassSettings
 from c3sample.config.component import ComponentSettings

@@ -5,16 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from c3sample.chain.reader import open_chain
+    from c3sample.compsep.blackwell_rao import BlackwellRao
     from c3sample.config.grammar import read_parameters
+    from c3sample.sky.seds import register_sed
     from c3store.errors import InputError
 
-__all__ = ["InputError", "open_chain", "read_parameters"]
+__all__ = ["BlackwellRao", "InputError", "open_chain", "read_parameters", "register_sed"]
 
 # Loaded on first use, so that importing the package, and with it --help, takes no time.
 _HOMES = {
+    "BlackwellRao": "c3sample.compsep.blackwell_rao",
     "InputError": "c3store.errors",
     "open_chain": "c3sample.chain.reader",
     "read_parameters": "c3sample.config.grammar",
+    "register_sed": "c3sample.sky.seds",
 }
 
 

@@ -1,0 +1,50 @@
+"""The chain does not depend on ranks, threads or storage."""
+
+import os
+
+import pytest
+
+from c3sample import open_chain
+from c3sample.run import share_chains
+from tests.chain_run.jobs import assert_identical, run, worst_difference
+
+long = pytest.mark.long
+
+
+@pytest.mark.parametrize(
+    ("ranks", "threads", "storage", "nodes"),
+    [
+        (1, 2, "mmap", 1),
+        (3, 1, "memory", 2),
+        pytest.param(2, 1, "mmap", 1, marks=long),
+        pytest.param(2, 2, "memory", 1, marks=long),
+        pytest.param(3, 2, "mmap", 1, marks=long),
+        pytest.param(5, 1, "memory", 1, marks=long),
+        pytest.param(5, 1, "mmap", 2, marks=long),
+    ],
+)
+def test_any_layout_draws_the_same_chain(
+    param, undisturbed, errors, tmp_path, ranks, threads, storage, nodes
+):
+    environment = os.environ | {"MPIR_CVAR_NUM_CLIQUES": str(nodes)}
+    run(param, tmp_path, 3, f"--TOD_STORAGE={storage}", ranks=ranks, threads=threads, env=environment)
+    difference, path = worst_difference(open_chain(tmp_path).sample(3), undisturbed.sample(3), errors)
+    print(f"largest difference: {difference:.1e} of the error, in {path}")
+    assert difference < 0.01, path
+
+
+def test_several_chains_in_one_job(param, undisturbed, tmp_path):
+    run(param, tmp_path / "split", 2, "--NUMCHAIN=3", ranks=2)
+    run(param, tmp_path / "in turn", 2, "--NUMCHAIN=3")
+    for number in (1, 2, 3):
+        assert_identical(
+            open_chain(tmp_path / "split", number), open_chain(tmp_path / "in turn", number), [2]
+        )
+    assert_identical(open_chain(tmp_path / "split"), undisturbed, [2])
+    skies = {open_chain(tmp_path / "split", number)["cmb/amp_alm"][2].tobytes() for number in (1, 2, 3)}
+    assert len(skies) == 3
+
+
+def test_chains_take_blocks_of_ranks():
+    assert [share_chains(2, rank, 5) for rank in range(5)] == [[1], [1], [1], [2], [2]]
+    assert [share_chains(5, rank, 2) for rank in range(2)] == [[1, 3, 5], [2, 4]]

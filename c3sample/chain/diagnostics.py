@@ -81,7 +81,7 @@ def split_r_hat(chains: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Verdict:
-    """``level`` is "good", "short" (too few samples to rely on) or "bad" (the chains disagree or drift)."""
+    """``level`` is "good", "short" (not to be relied on yet) or "bad" (the chains disagree or drift)."""
 
     level: str
     text: str

@@ -1,9 +1,11 @@
 """Which figures the report shows, and the reading of the chain for them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from ducc0.healpix import Healpix_Base
 
 from c3sample.chain import plots
 from c3sample.chain.maps import MapKind, map_kinds
@@ -37,12 +39,27 @@ def _comparable(posterior: Posterior, paths: Sequence[str], at_most: int) -> Ite
         yield {path: values for path, values in sample.read(paths).items() if values.shape == shapes[path]}
 
 
+def _hides_dipole(kind: MapKind, posterior: Posterior) -> bool:
+    """The solar dipole is a hundred times the CMB's fluctuations, and would be all that one sees."""
+    return kind.role == "amplitude" and posterior.run.component(kind.label).type.lower() == "cmb"
+
+
+def _without_dipole(values: np.ndarray) -> np.ndarray:
+    vectors = Healpix_Base(math.isqrt(values.size // 12), "RING").pix2vec(np.arange(values.size))
+    modes = np.column_stack([np.ones(values.size), vectors])
+    used = np.isfinite(values) & (np.abs(vectors[:, 2]) > 0.3)
+    return values - modes @ np.linalg.lstsq(modes[used], values[used])[0]
+
+
 def _map_moments(posterior: Posterior, kinds: list[MapKind]) -> dict[str, Moments]:
     moments = {kind.path: Moments() for kind in kinds}
     for data in _comparable(posterior, list(moments), MAP_SAMPLES):
         for kind in kinds:
             if kind.path in data:
-                values = kind.values(data[kind.path], _LARGEST_NSIDE)
+                stored = data[kind.path]
+                if _hides_dipole(kind, posterior):
+                    stored[..., :4] = 0
+                values = kind.values(stored, _LARGEST_NSIDE)
                 # Masked and unseen pixels are stored as exact zeros.
                 is_of_band = kind.role not in ("amplitude", "parameter")
                 moments[kind.path].add(np.where(is_of_band & (values == 0), np.nan, values))
@@ -65,7 +82,8 @@ def _amplitude_caption(kind: MapKind, posterior: Posterior) -> str:
     at = " and ".join(dict.fromkeys(f"{nu:g}" for nu in component.nu_ref))
     frequency = f" at {at} GHz" if "NU_REF_T" in kind.header else ""
     smoothing = f", smoothed to {kind.fwhm:g} arcmin" if kind.fwhm else ""
-    return f"{kind.label}{frequency}{smoothing}: posterior mean and rms"
+    dipole = ", without monopole and dipole" if _hides_dipole(kind, posterior) else ""
+    return f"{kind.label}{frequency}{smoothing}{dipole}: posterior mean and rms"
 
 
 def map_pictures(posterior: Posterior) -> dict[str, list[Picture]]:
@@ -86,7 +104,10 @@ def map_pictures(posterior: Posterior) -> dict[str, list[Picture]]:
                 bool(np.nan_to_num(rms).any()),
             )
         elif kind.role.startswith("tod/"):
-            place, with_rms = ("Maps from the TOD", f"Band {kind.label}"), kind.role == "tod/map"
+            caption = f"Band {kind.label}. Its mean I map is shown without the dipole of high latitudes"
+            place, with_rms = ("Maps from the TOD", caption), kind.role == "tod/map"
+            if kind.role == "tod/map":
+                mean[0] = _without_dipole(mean[0])
         else:
             place, with_rms = (
                 ("Residuals", "Each band's map minus the sky model, averaged over samples"),
@@ -123,7 +144,9 @@ def spectrum_pictures(posterior: Posterior) -> Iterator[Picture]:
             is_steep = SPECTRA[row] != "TE" and positive.size > 0 and positive.max() > 300 * positive.min()
             y_label = f"D_l [{unit}^2]" if unit else "D_l"
             panels.append(CurvePanel(f"{label} {SPECTRA[row]}", lines, "multipole l", y_label, is_steep))
-        caption = f"{label}: median, with the 68% and 95% intervals of the posterior"
+        caption = (
+            f"{label}: median, with the 68% and 95% intervals. The sky's power is taken about its prior mean"
+        )
         yield Picture(caption, plots.curves(panels, min(len(panels), 2), 2.6))
 
 

@@ -144,7 +144,12 @@ def _kind(path: str, run: RecordedRun) -> MapKind | None:
             return _of_band(path, "sources", band, f"{label}_{band}", f"{label} in {band}", run)
         case [label, "amp_alm"]:
             return _amplitude(path, label, run)
-        case [label, name] if name.endswith("_map") and label not in ("md", "gain", "bandpass"):
+        case [label, name] if name.endswith("_map") and label not in (
+            "md",
+            "gain",
+            "bandpass",
+            "noise_scale",
+        ):
             name = name.removesuffix("_map")
             header = {"COMP": (label, "component"), "PARAM": (name, "spectral parameter")}
             unit = PARAMETER_UNITS.get(name, "")

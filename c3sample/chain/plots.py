@@ -91,7 +91,7 @@ def _colour_scale(values: np.ndarray) -> tuple[float, float, str]:
     low, high = np.percentile(values, [1.5, 98.5]) if values.size else (0.0, 1.0)
     if low == high:
         low, high = values.min(), values.max()
-    if min(-low, high) > 0.25 * max(-low, high):
+    if min(-low, high) > 0.15 * max(-low, high):
         return -max(-low, high), max(-low, high), "RdBu_r"
     margin = 0.0 if high - low > 1e-6 * abs(high) else (0.01 * abs(high) or 1.0)
     return low - margin, high + margin, "viridis"

@@ -17,7 +17,7 @@ _MAP_NOTE = (
     "Maps are in Galactic coordinates, with longitude growing to the left. "
     "Colours saturate at the outer 1.5% "
     f"of the pixels, and grey has no data. They use up to {figures.MAP_SAMPLES} evenly spaced samples; "
-    "`c3sample export` uses all."
+    "the command c3sample export uses all."
 )
 _DIAGNOSTICS_NOTE = (
     "R-hat compares the halves of all chains, and is 1 where they agree. The error of a mean is its rms over "
@@ -89,7 +89,7 @@ def main(folder: Path, burn_in: int | None = None) -> int:
     summary = Summary(Posterior(source, burn_in))
     validation = validation_table(folder / "validation.json")
     tables = {
-        "fit": summary.chi_squares(),
+        "fit": summary.fit,
         "scans": summary.rejected_scans(),
         "slowest": summary.parameters(
             summary.slowest_first()[:_SLOWEST], "The parameters that mix most slowly"

@@ -111,7 +111,7 @@ def _of_component(
         name = name.removesuffix("_map")
         names = [f"{label}/mean_{name}/{stokes}" for stokes in "IQU"[: len(np.atleast_2d(last[path]))]]
         yield _Reduction(path, names, PARAMETER_UNITS.get(name, ""), lambda x: x.mean(axis=-1, dtype=float))
-    elif name == "amp":
+    elif name == "amp" and f"{label}/specind" in last:
         yield _Reduction(path, [f"{label}/mean_flux"], "mJy", lambda x: x[0].mean())
     elif name == "specind":
         names = [f"{label}/mean_specind/{row}" for row in range(len(last[path]))]
@@ -141,7 +141,7 @@ def _reductions(posterior: Posterior) -> Iterator[_Reduction]:
                 yield from _tod(path, band, name, last, run)
             case ["bandpass", band] if f"tod/{band}/bp_delta" in paths:
                 pass
-            case ["gain" | "bandpass", _]:
+            case ["gain" | "bandpass" | "noise_scale", _]:
                 yield from _plain(path, last)
             case [label, name] if label not in ("residual", "statistics"):
                 yield from _of_component(path, label, name, ends, run.component(label).unit)

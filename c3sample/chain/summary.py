@@ -54,7 +54,16 @@ class Summary:
         if aligned.shape[1] >= 4:
             self.r_hat = diagnostics.split_r_hat(aligned)
             self.sizes = diagnostics.effective_sample_size(aligned)
-        self.verdict = self._judge(aligned)
+        self.fit = self._chi_squares()
+        self.verdict = self._with_fit(self._judge(aligned))
+
+    def _with_fit(self, verdict: Verdict) -> Verdict:
+        """A chain of a wrong model converges just as well, so its verdict must not be all that is read."""
+        bands = ", ".join(self.fit.rows[row][0] for row in self.fit.marked)
+        if not bands:
+            return verdict
+        text = f"{verdict.text} The chi-square of band {bands} is off by over 5 sigma: the model or noise is wrong."
+        return Verdict("short" if verdict.level == "good" else verdict.level, text)
 
     def _judge(self, aligned: np.ndarray) -> Verdict:
         names, finite = self.scalars.names, np.isfinite(aligned).all(axis=(0, 1))
@@ -109,7 +118,7 @@ class Summary:
             title, ("parameter", "unit", "mean", "rms", "R-hat", "independent samples"), rows, 2, marked
         )
 
-    def chi_squares(self) -> Table:
+    def _chi_squares(self) -> Table:
         paths = [path for path in self.posterior.paths() if path.startswith("statistics/chisq/")]
         samples = [sample.read(paths) for sample in self.posterior.samples(at_most=200)]
         rows, marked = [], []

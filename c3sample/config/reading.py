@@ -114,6 +114,10 @@ class Reading:
             except InputError as error:
                 self.findings.fault(name, str(error))
 
+    def values(self) -> dict[str, Any]:
+        """Return the value of every key that this run reads, by its present name."""
+        return {self._present_names[name]: value for name, (_, value, _) in self._values.items()}
+
     def resolved_text(self) -> str:
         """Return a flat parameter file that states this run, with every default."""
         texts = {self._present_names[name]: text for name, (_, _, text) in self._values.items()}

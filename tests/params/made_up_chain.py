@@ -22,7 +22,7 @@ PARAMETERS = {
 }
 
 
-def sample(rng, shift=0.0):
+def sample(rng, shift, misfit):
     alm = rng.standard_normal((3, (LMAX + 1) ** 2))
     alm[1:, :4] = 0
     alm[0, 1:4] += np.sqrt(4 * np.pi / 3) * np.array([DIPOLE[1], DIPOLE[2], -DIPOLE[0]])
@@ -39,7 +39,7 @@ def sample(rng, shift=0.0):
         f"gain/{LABEL}": np.array(1.0),
         f"md/{LABEL}": np.array([rng.normal(5 + shift, 2), 0, 0, 0]),
         f"residual/{LABEL}": rng.standard_normal(maps).astype("f4"),
-        f"statistics/chisq/{LABEL}": np.array([rng.chisquare(1000), 1000]),
+        f"statistics/chisq/{LABEL}": np.array([rng.chisquare(1000) * misfit, 1000]),
         f"{tod}/accept": (rejected == 0).astype(float),
         f"{tod}/rejected": rejected,
         f"{tod}/gain": rng.normal(0.07, 1e-4, (2, SCANS)),
@@ -51,13 +51,13 @@ def sample(rng, shift=0.0):
     }
 
 
-def write(folder, chain, last, shift=0.0):
+def write(folder, chain, last, shift=0.0, misfit=1.0):
     rng = np.random.default_rng(chain)
     writer = ChainWriter(folder, chain)
     writer.begin(PARAMETERS, {"parameter_file": PARAMETER_FILE, "code_version": "0"})
     for number in range(last + 1):
         times = {f"cpu_seconds:tod/{LABEL}/noise": 2.0, "cpu_seconds:tod": 1.0, "cpu_seconds:amplitudes": 1.0}
         # The first samples are far off, so that a summary that keeps them is wrong.
-        writer.append(number, sample(rng, shift + 1000 * (number < 3)), times)
+        writer.append(number, sample(rng, shift + 1000 * (number < 3), misfit), times)
     writer.close()
     return folder

@@ -26,6 +26,7 @@ from c3sample.tod.sharing import share_scans
 from c3sample.tod.sidelobes import CubeMemory, SidelobeBeam, Sidelobes
 from c3store.errors import InputError
 from c3store.reader import Store
+from c3store.survey import survey
 
 log = logging.getLogger("c3sample")
 
@@ -58,7 +59,10 @@ def allot(band: Band) -> Allotment:
     assert tod is not None
     path = store_path(band.run, band.label, tod)
     whole = c3store.open(path, "mmap")
-    ids = whole.scan_ids[(whole.scan_ids >= tod.first_scan) & (whole.scan_ids <= (tod.last_scan or np.inf))]
+    # The store of a filelist keeps scans that the user has since struck from the list.
+    ids = team.on_root(
+        lambda: survey(tod.filelist, tod.first_scan, tod.last_scan, count_samples=False).scan_ids
+    )
     inputs.require_fit(tod, band.rings.nside, whole.header, ids, whole.values)
     detectors = inputs.describe_detectors(tod, whole.header)
     inputs.require_sidelobes(tod, detectors)

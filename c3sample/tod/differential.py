@@ -21,7 +21,7 @@ from c3sample.tod.state import TodState
 
 log = logging.getLogger("c3sample")
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-5
 _MOST_ITERATIONS = 500
 _CACHE_BYTES = 2**28
 _BYTES_PER_SAMPLE = 24

@@ -8,6 +8,7 @@ from c3sample.chain.writer import Record
 from c3sample.instrument.band_map import BandMap
 from c3sample.tod import pixel_solver, spike
 from c3sample.tod.band import TodBand
+from c3sample.tod.labels import encode_labels
 from c3sample.tod.selection import Reason
 from c3sample.tod.state import TodState
 from c3store.errors import InputError
@@ -57,7 +58,7 @@ def record(
 ) -> Record:
     """Return the band's datasets, which are whole on rank 0. Collective."""
     datasets = {**_scan_datasets(band, state), **band.gains.record(state.gain), "bp_delta": shifts[None]}
-    datasets["detectors"] = np.char.encode(band.settings.detectors)
+    datasets["detectors"] = encode_labels(band.settings.detectors)
     if band.spike_bins:
         template, amplitudes = spike.summarise(state.wave, state.gain.reference)
         datasets |= {"1Hz_wave": state.wave, "1Hz_temp": template, "1Hz_ampl": amplitudes}

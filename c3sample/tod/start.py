@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from c3sample.tod.band import TodBand
+from c3sample.tod.labels import decode_labels
 from c3sample.tod.records import STATE_NAMES, Sample, read_datasets
 from c3sample.tod.selection import Reason
 from c3sample.tod.state import TodState
@@ -21,9 +22,7 @@ class _EarlierRun:
         self._place = f"{sample}: tod/{band.label}"
         self.datasets = read_datasets(sample, f"tod/{band.label}/", (*STATE_NAMES, "detectors"))
         labels = band.settings.detectors
-        known = (
-            np.char.decode(self.datasets["detectors"]).tolist() if "detectors" in self.datasets else labels
-        )
+        known = decode_labels(self.datasets["detectors"]) if "detectors" in self.datasets else labels
         self._count = len(known)
         self._rows = np.array([known.index(label) if label in known else -1 for label in labels])
 

@@ -1,0 +1,85 @@
+"""Whole chains: each term is recovered within its errors, and a chain that leaves it out fails validation."""
+
+import healpy as hp
+import numpy as np
+import pytest
+
+from c3sample import open_chain
+from c3sim.cli import main
+from c3sim.make import make
+from tests.launch import python
+from tests.tod.runs import truth_of
+
+pytestmark = pytest.mark.long
+
+# Each term is made strong enough for eight short scans to need it.
+STRONG = [
+    "bands.030.tod.sidelobe_fraction=0.1",
+    "bands.030.tod.shift_rms=0.8",
+    "bands.030.tod.gain_error=0.02",
+    "bands.030.detectors.27M.fwhm=450.0",
+    "bands.030.detectors.27S.fwhm=750.0",
+]
+SWITCHED_OFF = {
+    "orbital dipole": ["BAND_TOD_ORBITAL_DIPOLE001=none"],
+    "4-pi beam": ["BAND_TOD_ORBITAL_DIPOLE001=pencil"],
+    "sidelobes": ["BAND_TOD_SIDELOBES001=.false."],
+    "spike": ["BAND_TOD_SPIKE001=.false."],
+    "bandpass shifts": ["BAND_TOD_SAMPLE_BANDPASS001=none"],
+    "leakage": ["BAND_TOD_SAMPLE_BANDPASS001=none", "BAND_TOD_LEAKAGE001=.false."],
+    "gain drift": ["BAND_TOD_GAIN_DRIFT001=0"],
+    "gain jumps": ["BAND_TOD_JUMPLIST001=none"],
+}
+
+
+def verdict(param, *overrides):
+    """Run a new chain, and return the exit status of its validation: 0 agrees, 1 disagrees."""
+    result = python(
+        "-m", "c3sample", "run", param, "--CHAIN_STATUS=new", *(f"--{o}" for o in overrides), timeout=3000
+    )
+    assert result.returncode == 0, result.stderr
+    return main(["validate", str(param.parent)])
+
+
+@pytest.fixture(scope="module")
+def strong(tmp_path_factory):
+    return make("tiny", tmp_path_factory.mktemp("strong"), overrides=STRONG)
+
+
+def test_every_term_is_recovered(strong):
+    assert verdict(strong) == 0
+
+
+@pytest.mark.parametrize("term", SWITCHED_OFF)
+def test_a_chain_without_a_term_fails(strong, term):
+    assert verdict(strong, *SWITCHED_OFF[term]) == 1
+
+
+def test_a_polarised_dipole_and_quadrupole_survive_free_gains_and_noise(tmp_path):
+    x, y, z = hp.pix2vec(8, np.arange(768))
+    zero = np.zeros(768)
+    patterns = np.array([[zero, x, zero], [zero, zero, y], [zero, x * y, zero], [zero, zero, x * z]])
+    hp.write_map(tmp_path / "injected.fits", 150 * patterns.sum(axis=0), column_units="uK_RJ")
+    (tmp_path / "sim.toml").write_text(
+        """extends = "tiny"
+        keys.OUTPUT_RESIDUAL_MAPS = true
+        [sky.diffuse.injected]
+        type = "power_law"
+        nside = 8
+        lmax = 16
+        frequency = 30.0
+        map = "injected.fits"
+        spectrum = { type = "power_law", amplitude = [1e-3, 2e4, 2e4], slope = -1.5, pivot = 2 }
+        parameters.beta = { mean = -2.0 }
+        """
+    )
+    param = make(tmp_path / "sim.toml", tmp_path / "out")
+    assert verdict(param) == 0
+    chain, kept = open_chain(param.parent / "chains"), range(51, 201)
+    skies = chain.stack("tod/030/map", kept) - chain.stack("residual/030", kept)
+    fit = np.linalg.pinv(patterns.reshape(4, -1))
+    drawn, true = skies.reshape(len(kept), -1) @ fit, truth_of(param)["sky/030"].ravel() @ fit
+    print("true", true, "found", drawn.mean(axis=0), "+-", drawn.std(axis=0))
+    assert (np.abs(drawn.mean(axis=0) - true) < 4 * drawn.std(axis=0)).all()
+    assert (true > 20 * drawn.std(axis=0)).all()
+    assert verdict(param, "INCLUDE_COMP04=.false.") == 1

@@ -1,7 +1,7 @@
 """Read a store, from RAM or from mapped files, without going through zarr."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -15,63 +15,13 @@ from c3store.codec import chunk
 from c3store.errors import InputError
 from c3store.residency import Shards
 from c3store.scans import ANGLE_FIELDS, BIN_FIELDS, RawScan, psi_to_bins
-from c3store.shard import Shard
+from c3store.shard import PREFETCH_BYTES, Shard
 from c3store.tables import read_table
+from c3store.views import LazyTables, Scan
 
 MODES = ("mmap", "memory")
 _BINS_OF = dict(zip(ANGLE_FIELDS, BIN_FIELDS, strict=True))
 _ANGLES_OF = dict(zip(BIN_FIELDS, ANGLE_FIELDS, strict=True))
-
-
-class Scan:
-    """One detector's samples in one scan. Each field is an attribute, and an item too.
-
-    ``tod`` is the signal as it was stored, ``pix`` the RING pixel, ``psi`` the polarisation angle in radians
-    and ``flag`` a bit mask. Some data have ``diodes`` (4, ntod), or ``pixA``, ``psiA``, ``pixB``, ``psiB``.
-    """
-
-    def __init__(self, scan_id: int, detector: str, fields: dict[str, np.ndarray]) -> None:
-        self.scan_id, self.detector, self.fields = scan_id, detector, fields
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.fields[name]
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        fields = self.__dict__.get("fields", {})
-        if name not in fields:
-            raise AttributeError(f"the scan has no {name!r}; it has {', '.join(fields)}")
-        return fields[name]
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.fields]
-
-    def __repr__(self) -> str:
-        return f"<Scan {self.scan_id}, detector {self.detector}: {', '.join(self.fields)}>"
-
-
-class _LazyTables(Mapping[str, np.ndarray]):
-    def __init__(self, names: Iterable[str], load: Callable[[str], np.ndarray]) -> None:
-        self._tables: dict[str, np.ndarray | None] = dict.fromkeys(names)
-        self._load = load
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        table = self._tables[name]
-        if table is None:
-            table = self._tables[name] = self._load(name)
-            table.flags.writeable = False
-        return table
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._tables
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._tables)
-
-    def __len__(self) -> int:
-        return len(self._tables)
-
-    def __repr__(self) -> str:
-        return f"<tables {', '.join(self)}>"
 
 
 class Store:
@@ -126,7 +76,7 @@ class Store:
             return table[:, columns] if group == layout.PER_DETECTOR else table
 
         names = (name.split("/") for name in catalogue.tables)
-        return _LazyTables((name for parent, name in names if parent == group), load)
+        return LazyTables((name for parent, name in names if parent == group), load)
 
     def _no_such_scan(self, scan_id: object) -> InputError:
         cause = self.catalogue.skipped.get(f"scan {scan_id}")
@@ -165,7 +115,7 @@ class Store:
         return self._columns[detector]
 
     def _has(self, position: int, field: str) -> bool:
-        return field in self.fields and bool(self._records[f"has_{field}"][position])
+        return field in self.fields and self._records[f"has_{field}"].item(position) != 0
 
     def fields_of(self, scan_id: int) -> list[str]:
         """Return the fields that are stored for a scan."""
@@ -173,7 +123,7 @@ class Store:
         return [field for field in self.fields if self._has(position, field)]
 
     def _place(self, position: int, within: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
-        number, row = divmod(int(self._rows[position]), self.catalogue.scans_per_shard)
+        number, row = divmod(self._rows.item(position), self.catalogue.scans_per_shard)
         return number, (row, *within)
 
     def _decode(
@@ -181,15 +131,16 @@ class Store:
     ) -> np.ndarray:
         """Decode one chunk. ``within`` is its detector's column, and its row if the field has rows."""
         number, place = self._place(position, within)
-        expected = self._records[f"checksum_{field}"][(position, *within)]
+        expected = self._records[f"checksum_{field}"].item(position, *within)
         try:
             shard = self._shards.get(field, number)
             data = shard.chunk(place)
             if self.mode == "mmap":
                 self._shards.note_read(position, shard, data.size)
-                self._prefetch(position + 1, field, within)
+                if data.size >= PREFETCH_BYTES:
+                    self._prefetch(position + 1, field, within)
             frame = chunk.inspect(data)
-            if frame.checksum != expected or frame.size != self.lengths[position]:
+            if frame.checksum != expected or frame.size != self.lengths.item(position):
                 raise InputError("the chunk belongs to another scan or store")
             return chunk.decode(frame, out)
         except InputError as error:
@@ -215,7 +166,7 @@ class Store:
         position, column = self._position(scan_id), self._column(detector)
         if not self._has(position, field):
             return self._convert_angles(scan_id, detector, field, out)
-        form, ntod = self.catalogue.fields[field], self.lengths[position]
+        form, ntod = self.catalogue.fields[field], self.lengths.item(position)
         if out is None:
             out = np.empty((*form.shape, ntod), form.dtype)
         if not form.shape:

@@ -14,7 +14,7 @@ from c3store.errors import InputError
 # All bits set marks an empty place in the index.
 _EMPTY = -1
 # The kernel's own read-ahead serves smaller chunks.
-_PREFETCH_BYTES = 8192
+PREFETCH_BYTES = 8192
 
 
 class ShardWriter:
@@ -83,6 +83,7 @@ class Shard:
                     raise InputError("the shard is cut short")
         index = np.full((*shape, 2), _EMPTY, np.int64)
         index[wanted] = np.stack([starts, distinct[:, 1]], axis=1)[which.ravel()].reshape(places.shape)
+        data.flags.writeable = False
         return cls(index, data)
 
     def chunk(self, place: tuple[int, ...]) -> np.ndarray:
@@ -115,7 +116,7 @@ class MappedShard(Shard):
 
     def prefetch(self, place: tuple[int, ...]) -> None:
         offset, size = self.index[place].tolist()
-        if size >= _PREFETCH_BYTES:
+        if size >= PREFETCH_BYTES:
             lead = offset % mmap.PAGESIZE
             self._map.madvise(mmap.MADV_WILLNEED, offset - lead, size + lead)
 

@@ -2,6 +2,8 @@
 
 import struct
 from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -76,12 +78,13 @@ def seal(samples: np.ndarray, body: bytes | None = None) -> bytes:
 
 def inspect(chunk: Any) -> Frame:
     """Check a chunk's checksum and frame, without decoding it."""
-    data = np.frombuffer(chunk, np.uint8)
-    data.flags.writeable = False
+    # The kernel is compiled for read-only bytes alone.
+    view = memoryview(chunk).toreadonly()
+    data = np.frombuffer(view, np.uint8)
     if data.size < HEAD_BYTES + TAIL_BYTES:
         raise CodecError(f"{data.size} bytes are too few for a chunk")
-    magic, version, code, mapping = struct.unpack_from("4B", data.data)
-    size, stated = struct.unpack_from("<II", data.data, data.size - TAIL_BYTES)
+    magic, version, code, mapping = struct.unpack_from("4B", view)
+    size, stated = struct.unpack_from("<II", view, data.size - TAIL_BYTES)
     if google_crc32c.value(data[:-4]) != stated:
         raise CodecError("the checksum is wrong: the chunk is damaged or cut")
     if magic != MAGIC:
@@ -103,10 +106,15 @@ def inspect(chunk: Any) -> Frame:
 
 
 @cache
+def _decoder() -> ModuleType:
+    """Load numba only now, so that looking at a store stays quick."""
+    return import_module("c3store.codec.decoder")
+
+
+@cache
 def _conversion(source: np.dtype, target: np.dtype) -> int | None:
     """Return the kernel's way to write one type as another, or None if numpy must do it."""
-    from c3store.codec import decoder
-
+    decoder = _decoder()
     if target not in DTYPES or (source == np.uint64 and target.kind == "f"):
         return None
     if target.kind != "f" or source == target:
@@ -131,13 +139,10 @@ def decode(frame: Frame, out: np.ndarray | None = None) -> np.ndarray:
     ):
         raise ValueError(f"out has the type {out.dtype}, which cannot hold {dtype}")
     out = out[:size]
-    if size == 0 or data[HEAD_BYTES - 1] == RAW:
+    if size == 0 or data.item(HEAD_BYTES - 1) == RAW:
         out[:] = data[HEAD_BYTES:-TAIL_BYTES].view(dtype)
     elif (output := _conversion(dtype, out.dtype)) is None or not out.flags.aligned:
         out[:] = decode(frame)
-    else:
-        from c3store.codec.decoder import FAULTS, decode_body
-
-        if fault := decode_body(data, size, dtype.itemsize, output, out.view(np.uint8)):
-            raise CodecError(f"the chunk is malformed: {FAULTS[fault]}")
+    elif fault := _decoder().decode_body(data, size, dtype.itemsize, output, out.view(np.uint8)):
+        raise CodecError(f"the chunk is malformed: {_decoder().FAULTS[fault]}")
     return out

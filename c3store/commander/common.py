@@ -34,7 +34,9 @@ class Reading:
 
 def scan_groups(file: h5py.File) -> dict[int, str]:
     """Return the name of each scan's group, by id."""
-    return {int(name): name for name in file if name.isascii() and name.isdigit() and len(name) < 19}
+    numbers = (name for name in file if name.isascii() and name.isdigit() and len(name) < 19)
+    # An instrument file has groups such as 030, which are bands.
+    return {int(name): name for name in numbers if len(name) >= 6 or f"{name}/common" in file}
 
 
 def sample_count(file: h5py.File, group: str, detector: str) -> int:

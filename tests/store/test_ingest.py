@@ -34,7 +34,7 @@ def put(path, name, value, **attributes):
 
 def test_selection_from_each_kind_of_source(filelist, tmp_path):
     with h5py.File(filelist.with_name("instrument.h5"), "w") as file:
-        file["1M/fwhm"] = [30.0]
+        file["common/version"], file["030/fwhm"] = 1, [30.0]
     sources = {filelist: [2, 4], filelist.parent: [2, 4], filelist.with_name("tod_000001.h5"): [2]}
     for number, (source, scan_ids) in enumerate(sources.items()):
         store = tmp_path / str(number)

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
-from c3sample.chain.products import write_products, write_resolved
+from c3sample.chain.maps import SOURCE_MAPS
+from c3sample.chain.products import source_maps, write_products, write_resolved
 from c3sample.chain.reader import CPU_PREFIX, Chain, Sample
 from c3sample.chain.writer import ChainWriter, Record
 from c3sample.clock import Clock
@@ -141,7 +142,8 @@ class Course:
         # Products come first: a restart redraws an unfinished sample, and so writes them again.
         if number:
             write_products(self._settings, record, self._writer.folder, self.number, number)
-        self._writer.append(number, record, attributes)
+        kept = {path: values for path, values in record.items() if not path.startswith(SOURCE_MAPS)}
+        self._writer.append(number, kept, attributes)
 
     def _save(
         self,
@@ -150,6 +152,7 @@ class Course:
         cpu: Mapping[str, float],
     ) -> None:
         record = self.model.record(self.state, chi_squares)
+        record |= source_maps(self._settings, self.model.sky, self.state)
         attributes = {CPU_PREFIX + step: value for step, value in cpu.items()}
         attributes["wall_seconds"] = self.last_seconds
         self._team.on_root(lambda: write(self.iteration, record, attributes))

@@ -88,7 +88,7 @@ def _amplitude_caption(kind: MapKind, posterior: Posterior) -> str:
 
 def map_pictures(posterior: Posterior) -> dict[str, list[Picture]]:
     """Return the figures of the components, of the maps made from TOD, and of the residuals."""
-    kinds = [kind for kind in map_kinds(posterior.paths(), posterior.run) if kind.role != "sources"]
+    kinds = map_kinds(posterior.paths(), posterior.run)
     moments = _map_moments(posterior, kinds)
     groups: dict[tuple[str, str], list[SkyPanel]] = {}
     for kind in (kind for kind in kinds if kind.path in moments):

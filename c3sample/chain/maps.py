@@ -16,7 +16,7 @@ from c3sample.sphere.transform import synthesize
 from c3store.team import Team
 
 CHI_SQUARE_MAP = "statistics/chisq_map"
-SOURCE_MAPS = "source_maps"
+SOURCE_MAPS = "statistics/sources"
 PARAMETER_UNITS = {"T": "K", "Te": "K", "nu_p": "GHz"}
 _TOD_MAPS = {
     "map": "map",
@@ -140,7 +140,7 @@ def _kind(path: str, run: RecordedRun) -> MapKind | None:
             return _of_band(path, "residual", band, f"res_{band}", f"{band} residual", run)
         case ["tod", band, name] if name in _TOD_MAPS:
             return _of_band(path, f"tod/{name}", band, f"tod_{band}_{name}", f"{band} {_TOD_MAPS[name]}", run)
-        case [group, label, band] if group == SOURCE_MAPS:
+        case [_, _, label, band] if path.startswith(SOURCE_MAPS):
             return _of_band(path, "sources", band, f"{label}_{band}", f"{label} in {band}", run)
         case [label, "amp_alm"]:
             return _amplitude(path, label, run)

@@ -1,17 +1,21 @@
-"""Commander's FITS and text files beside a chain. All that they hold is in the chain too."""
+"""Commander's FITS and text files beside a chain."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from c3sample.chain.maps import file_stem, map_kinds
+from c3sample.chain.maps import SOURCE_MAPS, file_stem, map_kinds
 from c3sample.chain.scalars import SPECTRA, as_dl
+from c3sample.chain.writer import Record
 from c3sample.config.component import ComponentSettings
 from c3sample.config.recorded import RecordedRun
 from c3sample.config.run import Settings
 from c3sample.config.values import quoted
+from c3sample.sky.component_files import kept_catalogues
+from c3sample.sky.model import SkyModel
 from c3sample.sphere.fits import write_map
+from c3sample.state import ChainState
 from c3store.errors import InputError
 from c3store.textfile import read_rows
 
@@ -54,6 +58,17 @@ def _offset_lines(component: ComponentSettings, record: Datasets) -> Iterator[st
             yield f"{quoted(row.text(0))} {_numbers(values)} {' '.join(row.words[5:11])}"
 
 
+def _source_lines(component: ComponentSettings, record: Datasets) -> Iterator[str]:
+    prior, _ = kept_catalogues(component)
+    x, y, z = prior.directions.T
+    position = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+    flux, indices = (record[f"{component.label}/{name}"] for name in ("amp", "specind"))
+    pairs = [values.swapaxes(0, 1).reshape(-1, x.size) for values in (indices, prior.index_rms)]
+    yield "# glon glat flux flux_rms p1 p2 p1_rms p2_rms chisq id; each rms is the catalogue's; chisq is 0"
+    for row, name in zip(np.vstack([position, flux, prior.flux_rms, *pairs]).T, prior.names, strict=True):
+        yield f"{_numbers(row)} 0 {quoted(name)}"
+
+
 def _instrument_lines(settings: Settings, record: Datasets) -> Iterator[str]:
     yield "# band, gain, bandpass shift"
     for band in settings.bands:
@@ -67,17 +82,36 @@ def _component_tables(component: ComponentSettings, record: Datasets) -> Iterato
         yield f"sigma_l_{label}", _spectrum_lines(as_dl(record[f"{label}/sigma_l"]), component.unit)
     if f"{label}/Dl" in record:
         yield f"cls_{label}", _spectrum_lines(record[f"{label}/Dl"], component.unit)
+    if component.kind == "ptsrc":
+        yield label, _source_lines(component, record)
     if component.type == "md":
         yield "md", _offset_lines(component, record)
 
 
+def _chosen(settings: Settings, sample: int) -> dict[str, ComponentSettings] | None:
+    """Return the components that get files for this sample, or None if it has no products."""
+    run = settings.run
+    if 0 in (sample, run.products_every) or sample % run.products_every or sample % run.thinning:
+        return None
+    return {c.label: c for c in settings.components if {"all", c.label} & set(run.output_components)}
+
+
+def source_maps(settings: Settings, sky: SkyModel, state: ChainState) -> Record:
+    """Return each band's map of the point sources, for `write_products` and not for the chain. Collective."""
+    chosen = _chosen(settings, state.iteration) or {}
+    return {
+        f"{SOURCE_MAPS}/{label}/{band.label}": band.rings.collect(sky.signal(state.sky, band.label, [label]))
+        for label, component in chosen.items()
+        for band in sky.bands.values()
+        if component.kind == "ptsrc"
+    }
+
+
 def write_products(settings: Settings, record: Datasets, folder: Path, chain: int, sample: int) -> None:
     """Write the files of one sample, if they are due. ``record`` holds its whole datasets."""
-    run = settings.run
-    if run.products_every == 0 or sample % run.products_every:
+    if (chosen := _chosen(settings, sample)) is None:
         return
     suffix = f"c{chain:04d}_k{sample:06d}"
-    chosen = {c.label: c for c in settings.components if {"all", c.label} & set(run.output_components)}
     header = {"CHAIN": chain, "SAMPLE": (sample, "Gibbs iteration")}
     for kind in map_kinds(record, RecordedRun.of_settings(settings)):
         if kind.role not in ("amplitude", "parameter") or kind.label in chosen:

@@ -62,7 +62,7 @@ class Summary:
         bands = ", ".join(self.fit.rows[row][0] for row in self.fit.marked)
         if not bands:
             return verdict
-        text = f"{verdict.text} The chi-square of band {bands} is off by over 5 sigma: the model or noise is wrong."
+        text = f"{verdict.text} The chi-square of band {bands} is off by over 5 sigma: a poor fit."
         return Verdict("short" if verdict.level == "good" else verdict.level, text)
 
     def _judge(self, aligned: np.ndarray) -> Verdict:

@@ -10,6 +10,7 @@ from c3sample.instrument.band import Band
 from c3sample.sky.component_files import read_instrument_parameters
 from c3sample.sky.linear import read_dataset
 from c3sample.sky.state import SkyState
+from c3sample.tod.labels import decode_labels
 from c3sample.tod.shift_file import read_shift_file
 
 
@@ -26,7 +27,12 @@ def _shifts(
     stored = read_dataset(sample, path).ravel()
     if not band.detectors or stored.size == 1:
         return np.concatenate([stored[:1], default[1:]])
-    return read_dataset(sample, path, default.size).ravel()
+    names = sample.get(f"tod/{band.label}/detectors")
+    if names is None or (theirs := decode_labels(names)) == list(band.detectors):
+        return read_dataset(sample, path, default.size).ravel()
+    by_label = dict(zip(theirs, read_dataset(sample, path, 1 + len(theirs)).ravel()[1:], strict=True))
+    offsets = np.array([by_label.get(label, 0.0) for label in band.detectors])
+    return np.concatenate([[stored[0] + offsets.mean()], offsets - offsets.mean()])
 
 
 def _from_files(band: Band, listed: Mapping[str, tuple[float, float]]) -> tuple[float, np.ndarray]:

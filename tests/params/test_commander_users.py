@@ -10,6 +10,7 @@ from c3sample import open_chain
 from c3sample.cli import main
 from c3sample.config.run import load_settings
 from c3sample.instrument.band import load_band
+from c3sample.sky.component_files import read_catalogue
 from c3sample.sky.model import SkyModel
 from c3sample.sphere.fits import pixel_window
 from c3sim import stand_ins
@@ -133,6 +134,24 @@ def test_cosmoglobe_sees_our_sky(tiny, tmp_path):
 def test_cosmoglobe_sees_the_sky_of_the_demo(tmp_path):
     param = make("demo", tmp_path)
     assert_cosmoglobe_agrees(param, run(param, tmp_path / "chains", "--NUM_GIBBS_ITER=3"))
+
+
+def test_sources_get_a_catalogue_and_maps(tiny, tmp_path):
+    rows = "200 -30 5e6 1e6 -0.2 0 0.3 0 0 first\n10 45 2e6 1e6 0.1 0 0 0 0 'second one'\n"
+    (tmp_path / "sources.txt").write_text(rows)
+    keys = {"LABEL": "radio", "TYPE": "radio", "NU_REF": 30, "CATALOG": tmp_path / "sources.txt"}
+    overrides = ["--NUM_SIGNAL_COMPONENTS=5", *(f"--COMP_{key}05={value}" for key, value in keys.items())]
+    sample = run(tiny, tmp_path, "--NUM_GIBBS_ITER=1", *MAPS_ONLY, *overrides).sample(1)
+    given, written = (
+        read_catalogue(tmp_path / name, 1) for name in ("sources.txt", "radio_c0001_k000001.dat")
+    )
+    np.testing.assert_allclose(written.directions, given.directions, atol=1e-9)
+    np.testing.assert_allclose(written.flux, sample["radio/amp"], rtol=1e-9)
+    np.testing.assert_allclose(written.indices, sample["radio/specind"], rtol=1e-9)
+    assert written.names.tolist() == ["first", "second one"]
+    brightest = hp.read_map(tmp_path / "radio_023_c0001_k000001.fits").argmax()
+    assert brightest in hp.vec2pix(8, *given.directions.T)
+    assert not any("sources" in path for path in sample)
 
 
 @pytest.fixture

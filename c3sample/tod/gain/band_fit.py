@@ -73,6 +73,8 @@ class BandFit:
 
     def log_marginal(self, change: np.ndarray) -> float:
         """Return ln of the likelihood with the gains integrated out, up to a constant."""
+        if change[0] <= -1:
+            return -math.inf
         value, evidence, _, _ = self._expand(change)
         return value + sum(map(walk.log_evidence, self._priors, evidence))
 

@@ -7,24 +7,31 @@ posterior along the solar dipole. This draw moves along that ridge in one step.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from c3sample.tod.gain.band_fit import BandFit
-
 _TAIL_DEGREES = 8
 _JUMPS = 4
+
+
+class Fit(Protocol):
+    """A band's likelihood, with its gains integrated out."""
+
+    def log_marginal(self, change: np.ndarray, /) -> float: ...
+
+    def quadratic(self, change: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 @dataclass(frozen=True)
 class JointDensity:
     """The posterior of coefficients c, (K,), which are zero at the present state.
 
-    Each band's templates change by ``responses[b] @ c``. All else adds
+    Each band's fit is taken at ``responses[b] @ c``. All else adds
     ``gradient.c - c.precision.c/2 + jacobian ln(1 + c[0])``; the last term is for a c[0] that scales the sky.
     """
 
-    fits: Sequence[BandFit]
+    fits: Sequence[Fit]
     responses: Sequence[np.ndarray]
     gradient: np.ndarray
     precision: np.ndarray
@@ -32,7 +39,7 @@ class JointDensity:
 
     def log_density(self, c: np.ndarray) -> float:
         changes = [response @ c for response in self.responses]
-        if any(change[0] <= -1 for change in changes) or (self.jacobian and c[0] <= -1):
+        if self.jacobian and c[0] <= -1:
             return -math.inf
         total = float(c @ (self.gradient - self.precision @ c / 2))
         total += self.jacobian * math.log1p(c[0]) if self.jacobian else 0
@@ -74,11 +81,9 @@ class JointDensity:
                 break
         return c, root
 
-    def draw(self, rng: np.random.Generator | None) -> np.ndarray:
-        """Return c after Metropolis jumps, Student-distributed about the peak; without ``rng``, the peak."""
+    def draw(self, rng: np.random.Generator, jumps: int = _JUMPS) -> np.ndarray:
+        """Return c after each of some Metropolis jumps, which are Student-distributed about the peak."""
         peak, root = self.peak()
-        if rng is None:
-            return peak
         scale = np.sqrt((root**2).sum(axis=1))
         scale[scale == 0] = 1
         whiten = np.linalg.pinv(root / scale[:, None], rcond=1e-8) / scale
@@ -89,12 +94,13 @@ class JointDensity:
             return self.log_density(c) + exponent * math.log1p(distance @ distance / _TAIL_DEGREES)
 
         c = np.zeros(peak.size)
-        weight = log_weight(c)
-        for _ in range(_JUMPS):
+        weight, path = log_weight(c), []
+        for _ in range(jumps):
             trial = peak + root @ rng.standard_normal(c.size) * math.sqrt(
                 _TAIL_DEGREES / rng.chisquare(_TAIL_DEGREES)
             )
             rival = log_weight(trial)
             if rival - weight > -rng.exponential():
                 c, weight = trial, rival
-        return c
+            path.append(c)
+        return np.array(path)

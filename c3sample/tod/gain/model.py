@@ -11,8 +11,9 @@ from c3sample.tod.gain.jumplist import read_jumplist
 
 # Rows of a Gram matrix. The sky's dipoles follow.
 RESIDUAL, ORBITAL, SKY = range(3)
-# A file's gain that is this many prior widths from the data's is a placeholder, not a measurement.
-_IMPLAUSIBLE = 4.0
+# The rest of the sky errs alike in scans that lie close, so a fit to the dipole averages over few of them.
+_INDEPENDENT_SCANS = 8
+_LEAST_ROUGH_ERROR = 0.02
 _HOUR = 1 / 24
 
 log = logging.getLogger("c3sample")
@@ -39,6 +40,17 @@ def _intervals(times: np.ndarray) -> np.ndarray:
         log.warning("the scans have no distinct start times, so the gain prior takes them as an hour apart")
         return np.full(days.size, _HOUR)
     return np.where(np.isfinite(days), days, np.nanmedian(days)) if days.size else days
+
+
+def _common_factor(slopes: np.ndarray, curvatures: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean of the scans' factors, 1 + slope/curvature, and its variance."""
+    seen = curvatures > 0
+    if not seen.any():
+        return 1.0, np.inf
+    factors, weights = 1 + slopes[seen] / curvatures[seen], curvatures[seen]
+    mean = np.average(factors, weights=weights)
+    scatter = np.average((factors - mean) ** 2, weights=weights) / min(seen.sum(), _INDEPENDENT_SCANS)
+    return mean, scatter + 1 / weights.sum() + (_LEAST_ROUGH_ERROR * mean) ** 2
 
 
 class GainModel:
@@ -71,26 +83,29 @@ class GainModel:
         return np.array([variance, self._continues])
 
     def rough(self, state: GainState, grams: np.ndarray | None) -> GainState:
-        """Return the gains times the one factor for each detector that fits the whole model best.
+        """Return the gains times one factor for each detector, from a pass whose sky is the solar dipole alone.
 
-        This is for a start whose sky is the solar dipole alone. The rest of the sky would bias the gain of a
-        single scan by percents, but it averages down over many.
+        The rest of the sky biases each scan's gain, so the factor's error is taken from their scatter.
         """
         if grams is None or not self.settings.sample:
             return state
-        signal = slice(ORBITAL, SKY + 1)
-        slope = (state.gain * grams[..., RESIDUAL, signal].sum(-1)).sum(-1)
-        curvature = (state.gain**2 * grams[..., signal, signal].sum((-1, -2))).sum(-1)
-        factor = 1 + np.divide(slope, curvature, out=np.zeros(slope.size), where=curvature > 0)
-        # A fit that cannot tell the gain from zero to a tenth says less than the files do.
-        factor[factor**2 * curvature < 100] = 1
-        wrong = abs(factor - 1) > _IMPLAUSIBLE * self.settings.level_rms
+        signal, prior_variance = slice(ORBITAL, SKY + 1), self.settings.level_rms**2
+        slopes = state.gain * grams[..., RESIDUAL, signal].sum(-1)
+        curvatures = state.gain**2 * grams[..., signal, signal].sum((-1, -2))
+        factor, variance = np.array(
+            [_common_factor(*sums) for sums in zip(slopes, curvatures, strict=True)]
+        ).T
+        # Files often hold a placeholder, such as 1, or a gain in another unit.
+        wrong = (abs(factor - 1) > np.maximum(5 * np.sqrt(prior_variance + variance), 0.3)) & (
+            factor**2 > 25 * variance
+        )
         if wrong.any():
             log.warning(
                 "the solar dipole gives gains %s times those in the TOD files, far outside "
                 "BAND_TOD_GAIN_PRIOR_RMS; their priors are centred on the dipole's gains instead",
                 ", ".join(f"{value:.3g}" for value in factor[wrong]),
             )
+        factor = np.where(wrong, factor, 1 + (factor - 1) * prior_variance / (prior_variance + variance))
         reference = np.where(wrong, factor, 1) * state.reference
         return replace(state, gain=state.gain * factor[:, None], reference=reference)
 

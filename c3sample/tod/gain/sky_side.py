@@ -7,11 +7,13 @@ or a band's own. If N amplitudes are free and K of the v_k, the scaling has the 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from c3sample.tod.gain.map_fit import MapFit, Mode
 
 if TYPE_CHECKING:
     from c3sample.compsep.system import AmplitudeSystem
@@ -36,7 +38,7 @@ SOLAR_DIPOLE = 3362.7e-6 * DIPOLE_AXES[0]
 
 @dataclass(frozen=True)
 class Dipole:
-    """A few amplitudes of one component, and the dipoles in K_CMB, (D,), that they add to each TOD band."""
+    """A few amplitudes of one component, and the dipoles in K_CMB, (D,), that they add to bands."""
 
     label: str
     places: tuple[int, np.ndarray]
@@ -50,7 +52,7 @@ class Dipole:
 
 @dataclass(frozen=True)
 class SkyModes:
-    """Without the TOD, ln p = gradient.c - c.precision.c/2 + jacobian ln(1 + c0); c0 only if ``scales``."""
+    """The priors give ln p = gradient.c - c.precision.c/2 + jacobian ln(1 + c0); c0 only if ``scales``."""
 
     system: AmplitudeSystem
     state: SkyState
@@ -58,29 +60,31 @@ class SkyModes:
     scales: bool
     gradient: np.ndarray
     precision: np.ndarray
+    jacobian: int
     responses: dict[str, np.ndarray]
     """For each TOD band, (1 + D, modes): the change in its sky's scale and dipoles."""
-    jacobian: int
-    prior_pull: float
-    """The slope in c0 of the priors and the Jacobian."""
+    maps: Sequence[MapFit]
 
-    def without_scale(self) -> SkyModes:
-        responses = {label: response[:, 1:] for label, response in self.responses.items()}
-        rest = replace(
-            self, gradient=self.gradient[1:], precision=self.precision[1:, 1:], responses=responses
-        )
-        return replace(rest, scales=False, jacobian=0, prior_pull=0.0)
+    def draw_map_gains(self, c: np.ndarray, rng: np.random.Generator | None) -> dict[str, float] | None:
+        """Return the sampled gains of map-only bands given c, or None if one leaves its limits."""
+        gains: dict[str, float] = {}
+        for fit in self.maps:
+            drawn = fit.draw_gain(c, rng)
+            if drawn is None:
+                return None
+            gains |= drawn
+        return gains
 
-    def moved(self, c: np.ndarray) -> SkyState:
+    def moved(self, c: np.ndarray, map_gains: Mapping[str, float]) -> SkyState:
         amplitudes = self.system.pack(self.state)
         if self.scales:
             amplitudes += c[0] * self.system.free_part(amplitudes)
         for dipole, amount in zip(self.dipoles, c[self.scales :], strict=True):
             dipole.add_to(amplitudes, self.system, amount)
-        return self.system.unpack(self.state, amplitudes)
+        return self.system.unpack(replace(self.state, gains={**self.state.gains, **map_gains}), amplitudes)
 
 
-def _dipoles(sky: SkyModel, state: SkyState, labels: Sequence[str], tod: Sequence[str]) -> Iterator[Dipole]:
+def _dipoles(sky: SkyModel, state: SkyState, labels: Sequence[str]) -> Iterator[Dipole]:
     for axis, unit in zip(DIPOLE_AXES, np.eye(len(DIPOLE_AXES)), strict=True):
         for label in labels:
             component = sky.components[label]
@@ -91,7 +95,7 @@ def _dipoles(sky: SkyModel, state: SkyState, labels: Sequence[str], tod: Sequenc
                 values = (
                     math.sqrt(4 * math.pi / 3) * np.array([axis[1], axis[2], -axis[0]])[alms.m[places] + 1]
                 )
-                bands = [sky.bands[name] for name in tod if sky.bands[name].sees(label)]
+                bands = [band for band in sky.bands.values() if band.sees(label)]
                 responses = {b.label: 1e-6 * state.gains[b.label] * b.beam[0, 1] * unit for b in bands}
                 yield Dipole(label, (0, places), values, responses)
             elif component.settings.type == "md":
@@ -118,27 +122,33 @@ def _tod_sky_is_free(sky: SkyModel, system: AmplitudeSystem, state: SkyState, to
     return True
 
 
-def sky_modes(sky: SkyModel, chain: ChainState, tod: Sequence[str]) -> SkyModes | None:
-    """Return the modes that are free to move, for the TOD bands ``tod``, or None if there are none."""
-    state, groups = chain.sky, sky.settings.solver.groups
-    labels = [
+def _free_labels(sky: SkyModel) -> list[str]:
+    groups = sky.settings.solver.groups
+    return [
         label
         for label, component in sky.components.items()
-        if not groups or any(group.holds(label, component.settings.type) for group in groups)
+        if sky.settings.run.sample_amplitudes
+        and (not groups or any(group.holds(label, component.settings.type) for group in groups))
     ]
-    if not sky.settings.run.sample_amplitudes or not labels:
+
+
+def sky_modes(
+    sky: SkyModel, chain: ChainState, tod: Sequence[str], may_scale: bool = True
+) -> SkyModes | None:
+    """Return the modes that are free to move, for the TOD bands ``tod``, or None if there are none."""
+    state, labels = chain.sky, _free_labels(sky)
+    if not labels:
         return None
-    system = sky.system(
-        state, {name: band_map for name, band_map in chain.maps.items() if name not in tod}, labels
-    )
+    system = sky.system(state, {}, labels)
     scaled = system.free_part(system.pack(state))
 
     def vector(dipole: Dipole | None) -> np.ndarray:
         return scaled if dipole is None else dipole.add_to(np.zeros(scaled.size), system, 1.0)
 
-    dipoles = [dipole for dipole in _dipoles(sky, state, labels, tod) if _can_move(system, vector(dipole))]
+    dipoles = [dipole for dipole in _dipoles(sky, state, labels) if _can_move(system, vector(dipole))]
     # Until they are first drawn the amplitudes may be anything, and the Jacobian could run away.
-    scales = chain.iteration > 1 and system.allows(scaled) and _tod_sky_is_free(sky, system, state, tod)
+    scales = may_scale and chain.iteration > 1 and system.allows(scaled)
+    scales = scales and _tod_sky_is_free(sky, system, state, tod)
     directions: list[Dipole | None] = [None, *dipoles] if scales else [*dipoles]
     if not directions:
         return None
@@ -146,15 +156,22 @@ def sky_modes(sky: SkyModel, chain: ChainState, tod: Sequence[str]) -> SkyModes 
     def products(image: np.ndarray) -> np.ndarray:
         return np.array([system.dot(vector(direction), image) for direction in directions])
 
-    precision = np.array([products(system.apply(vector(direction))) for direction in directions])
+    def mode(dipole: Dipole | None, band: str) -> Mode | None:
+        if dipole is not None and band not in dipole.responses:
+            return None
+        return system.unpack(state, vector(dipole)), labels if dipole is None else [dipole.label]
+
     responses = {name: np.zeros((1 + len(DIPOLE_AXES), len(directions))) for name in tod}
     for name, response in responses.items():
         response[0, 0] = scales
         for column, dipole in enumerate(dipoles, start=int(scales)):
             response[1:, column] = dipole.responses.get(name, 0.0)
-    jacobian, prior_pull = 0, 0.0
-    if scales:
-        jacobian = system.free_count - len(dipoles) - 1
-        prior_pull = jacobian + system.dot(scaled, sky.system(state, {}, labels).gradient(state))
-    gradient, precision = products(system.gradient(state)), (precision + precision.T) / 2
-    return SkyModes(system, state, dipoles, scales, gradient, precision, responses, jacobian, prior_pull)
+    maps = [
+        MapFit(sky, state, data, [mode(direction, name) for direction in directions])
+        for name, data in chain.maps.items()
+        if name not in tod
+    ]
+    precision = np.array([products(system.apply(vector(direction))) for direction in directions])
+    jacobian = system.free_count - len(dipoles) - 1 if scales else 0
+    gradient = products(system.gradient(state))
+    return SkyModes(system, state, dipoles, scales, gradient, precision, jacobian, responses, maps)

@@ -73,21 +73,34 @@ def draw_gains(
     modes = sky_modes(sky, state, list(fits)) if len(fits) == len(bands) > len(loose) else None
     density = _joint_density(fits, loose, modes, optimize)
     if modes is not None and modes.scales and not optimize and not _scale_is_trusted(modes, density):
-        modes = modes.without_scale()
+        modes = sky_modes(sky, state, list(fits), may_scale=False)
         density = _joint_density(fits, loose, modes, optimize)
     # One rank draws, since a last bit that differed between processors could flip an acceptance.
-    drawn = density.draw(generator("sky")) if density.gradient.size and sky.team.is_root else np.zeros(0)
-    drawn = sky.team.broadcast(drawn)
+    move = _draw_move(density, modes, generator("sky")) if sky.team.is_root else None
+    drawn, map_gains = sky.team.broadcast(move)
 
     gains = {label: band.state for label, band in bands.items()}
     factors = dict.fromkeys(bands, 1.0)
     shared = drawn.size - len(loose)
-    for (label, fit), response in zip(fits.items(), density.responses, strict=True):
+    for (label, fit), response in zip(fits.items(), density.responses, strict=False):
         change = response @ drawn
         gains[label] = fit.draw_gains(change, generator("walk", label))
         if label in loose:
             factors[label] = float((1 + change[0]) / (1 + response[0, :shared] @ drawn[:shared]))
-    return GainDraw(gains, state.sky if modes is None else modes.moved(drawn[:shared]), factors)
+    return GainDraw(gains, state.sky if modes is None else modes.moved(drawn[:shared], map_gains), factors)
+
+
+def _draw_move(
+    density: JointDensity, modes: SkyModes | None, rng: np.random.Generator | None
+) -> tuple[np.ndarray, dict[str, float]]:
+    """Return the coefficients, and the gains of map-only bands that go with them."""
+    stay = np.zeros(density.gradient.size)
+    if not stay.size:
+        return stay, {}
+    drawn = density.peak()[0] if rng is None else density.draw(rng)[-1]
+    map_gains = {} if modes is None else modes.draw_map_gains(drawn[: modes.gradient.size], rng)
+    # The move is reversible, so refusing it whole is how limits on those gains are kept.
+    return (stay, {}) if map_gains is None else (drawn, map_gains)
 
 
 def _require_orbital_dipole(label: str, band: BandSums) -> None:
@@ -114,7 +127,9 @@ def _joint_density(
         jacobian = 0 if optimize else modes.jacobian
         for label, response in responses.items():
             response[:, :shared] = modes.responses[label]
-    return JointDensity(list(fits.values()), list(responses.values()), gradient, precision, jacobian)
+    maps = [] if modes is None else modes.maps
+    every_response = [*responses.values(), *[np.eye(shared, size)] * len(maps)]
+    return JointDensity([*fits.values(), *maps], every_response, gradient, precision, jacobian)
 
 
 def _scale_is_trusted(modes: SkyModes, density: JointDensity) -> bool:
@@ -124,7 +139,7 @@ def _scale_is_trusted(modes: SkyModes, density: JointDensity) -> bool:
     """
     root = density.quadratic(np.zeros(density.gradient.size))[1]
     error = float(np.linalg.norm(root[0]))
-    if abs(modes.prior_pull) * error < _SUSPECT_PULL:
+    if abs(modes.gradient[0] + modes.jacobian) * error < _SUSPECT_PULL:
         return True
     log.warning(
         "the amplitude priors pull the absolute gains by many times their error: they are flat on many "

@@ -77,10 +77,12 @@ class TodSettings:
         choices=(0, 1, 2),
         help="0 uses whole scans, 1 the first half of every scan and 2 the second.",
     )
-    fft_lengths: Path | None = key(
+    fft_lengths: Path | str = key(
         "FFTW3_MAGIC_NUMBERS$",
-        default=None,
-        help="A list of lengths to which scans are cut, as Commander does. With none, no sample is lost.",
+        default="none",
+        choices=("none", "fast"),
+        help="A file of lengths to which scans are cut, as Commander does, or fast for those that need no "
+        "padding. With none, no sample is lost.",
     )
     flag: int | None = key(
         "BAND_TOD_FLAG",

@@ -1,7 +1,7 @@
 """A TOD band on one rank: its scans, its detectors, and which terms their model has. None of it changes."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +16,12 @@ from c3sample.tod.experiments import Detector, Experiment, load_experiment
 from c3sample.tod.footprint import Footprint
 from c3sample.tod.gain.model import GainModel
 from c3sample.tod.inspection import inspect
+from c3sample.tod.noise.dct import truncated_length
 from c3sample.tod.noise.model import NoiseModel
 from c3sample.tod.orbital import OrbitalDipole
 from c3sample.tod.reading import Reader
 from c3sample.tod.residency import store_path
-from c3sample.tod.scans import ScanTable, tabulate
+from c3sample.tod.scans import ScanTable, tabulate, truncated
 from c3sample.tod.scratch import Scratch
 from c3sample.tod.sharing import share_scans
 from c3sample.tod.sidelobes import CubeMemory, SidelobeBeam, Sidelobes
@@ -53,6 +54,17 @@ class Allotment:
         )
 
 
+def _truncate(table: ScanTable, allowed: Path | str, band: Band) -> ScanTable:
+    if isinstance(allowed, Path):
+        lengths = truncated(table.lengths, inputs.read_fft_lengths(allowed))
+    else:
+        lengths = np.array([truncated_length(length) for length in table.lengths.tolist()])
+    if band.team.is_root:
+        dropped = 1 - lengths.sum() / max(table.lengths.sum(), 1)
+        log.warning("band %s: FFTW3_MAGIC_NUMBERS drops %.3f%% of the samples", band.label, 100 * dropped)
+    return replace(table, lengths=lengths)
+
+
 def allot(band: Band) -> Allotment:
     """Select a band's scans and detectors from its store, and share the scans among the ranks."""
     tod, team = band.settings.tod, band.team
@@ -67,12 +79,9 @@ def allot(band: Band) -> Allotment:
     detectors = inputs.describe_detectors(tod, whole.header)
     inputs.require_sidelobes(tod, detectors)
     store = c3store.open(path, "mmap", scans=ids, detectors=tod.detectors)
-    table = tabulate(
-        store, tod.halfring, inputs.read_fft_lengths(tod.fft_lengths) if tod.fft_lengths else None
-    )
-    if tod.fft_lengths and team.is_root:
-        dropped = 1 - table.lengths.sum() / max(tabulate(store, tod.halfring).lengths.sum(), 1)
-        log.warning("band %s: FFTW3_MAGIC_NUMBERS drops %.3f%% of the samples", band.label, 100 * dropped)
+    table = tabulate(store, tod.halfring)
+    if tod.fft_lengths != "none":
+        table = _truncate(table, tod.fft_lengths, band)
     owners = team.on_root(lambda: share_scans(table.lengths, store.spin_axis, team.size))
     return Allotment(band, tod, path, store, detectors, table, np.flatnonzero(owners == team.rank))
 

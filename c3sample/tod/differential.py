@@ -26,6 +26,9 @@ _MOST_ITERATIONS = 500
 _CACHE_BYTES = 2**28
 _BYTES_PER_SAMPLE = 24
 
+# The places, angles and edges of some cells, their horns, and the table of the angles' cosines and sines.
+_Pointing = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 @njit(cache=True, nogil=True)
 def _difference_and_gather(values: np.ndarray, of_sample: np.ndarray) -> np.ndarray:
@@ -64,7 +67,7 @@ class DifferentialSystem:
         band, state = self._band, self._state
         table, sums = band.footprint.exchange.fetch(maps), np.zeros((band.footprint.size, len(maps)))
 
-        def observe(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+        def observe(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray, _Pointing]:
             detector, rows = task
             cells = self._find_cells(detector, rows)
             where = (cells.places, cells.angles, cells.edges, band.horns[detector], band.trig)

@@ -25,7 +25,7 @@ def size_of(tod: TodSettings) -> tuple[int, int]:
     """Return the number of scans in range, and an estimate of their samples, summed over the detectors."""
     ids = survey(tod.filelist, tod.first_scan, tod.last_scan, count_samples=False).scan_ids
     probes = ids[np.linspace(0, len(ids) - 1, min(len(ids), 5)).astype(int)]
-    lengths = [np.sum(survey(tod.filelist, int(probe), int(probe)).lengths) for probe in probes]
+    lengths = [np.asarray(survey(tod.filelist, int(probe), int(probe)).lengths) for probe in probes]
     return len(ids), int(np.mean(lengths) * len(ids) * len(tod.detectors) / (2 if tod.halfring else 1))
 
 
@@ -130,6 +130,6 @@ def check_inputs(tod: TodSettings, check: Checker) -> None:
     if tod.shift_file:
         with check.at("shift_file"):
             read_shift_file(tod.shift_file, tod.detectors)
-    if tod.fft_lengths:
+    if isinstance(tod.fft_lengths, Path):
         with check.at("fft_lengths"):
             read_fft_lengths(tod.fft_lengths)

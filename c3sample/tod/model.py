@@ -19,6 +19,7 @@ from c3sample.tod import records, steps
 from c3sample.tod.band import TodBand, allot
 from c3sample.tod.calibration_pass import gather_sums
 from c3sample.tod.gain.step import BandSums, draw_gains
+from c3sample.tod.likelihood import log_likelihood
 from c3sample.tod.residency import choose_mode, store_path
 from c3sample.tod.scratch import Scratch
 from c3sample.tod.sidelobes import CubeMemory
@@ -111,6 +112,13 @@ class TodModel:
             )
             steps.report_rejections(band, tod[label].reasons, state.tod[label].reasons)
         return replace(state, sky=sky_state, tod=tod, maps=maps)
+
+    def log_likelihood(self, state: ChainState, sky: SkyModel) -> float:
+        """Return ln L of all the TOD, with the correlated noise marginalised, up to a constant."""
+        return sum(
+            log_likelihood(band, ModelSkies(band, sky, state.sky), state.tod[label])
+            for label, band in self.bands.items()
+        )
 
     def record(self, state: ChainState) -> Record:
         datasets: Record = {}

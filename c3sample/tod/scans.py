@@ -59,7 +59,7 @@ def truncated(lengths: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     return np.where(within, allowed[np.searchsorted(allowed, lengths, side="right") - 1], lengths)
 
 
-def tabulate(store: Store, halfring: int = 0, allowed_lengths: np.ndarray | None = None) -> ScanTable:
+def tabulate(store: Store, halfring: int = 0) -> ScanTable:
     """Return the table of all the scans of a store."""
     unknown = np.full((len(store.scan_ids), 3), np.nan)
     stored = np.asarray(store.lengths, np.int64)
@@ -70,7 +70,7 @@ def tabulate(store: Store, halfring: int = 0, allowed_lengths: np.ndarray | None
         ids=np.asarray(store.scan_ids, np.int64),
         stored=stored,
         starts=starts,
-        lengths=lengths if allowed_lengths is None else truncated(lengths, allowed_lengths),
+        lengths=lengths,
         mjd=times[:, 0],
         phases=np.where(np.isfinite(ticks), ticks, np.nan) / _TICKS_PER_SECOND % 1,
         velocities=np.asarray(store.values.get("vsun", unknown), float) / speed_of_light,

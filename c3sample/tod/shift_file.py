@@ -1,4 +1,4 @@
-"""Commander's file of starting bandpass shifts and proposal covariances."""
+"""Where a TOD band's bandpass shifts start, which of them are free, and their prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from c3sample.config.band import BandSettings
 from c3store.textfile import read_rows
 
 
@@ -41,3 +42,25 @@ def read_shift_file(path: Path, detectors: Sequence[str]) -> ShiftFile:
                 raise row.error(f"the variance {value:g} is negative")
             free[place] = value > 0
     return ShiftFile(start, free)
+
+
+def free_shifts(band: BandSettings) -> np.ndarray:
+    """Return which of the band's shift and its detectors' offsets are sampled, bool ``(1 + ndet,)``."""
+    tod = band.tod
+    assert tod is not None
+    free = np.full(1 + len(tod.detectors), tod.sample_shifts in ("detectors", "all"))
+    free[0] = tod.sample_shifts in ("band", "all")
+    if tod.sample_shifts == "auto" and tod.shift_file:
+        free = read_shift_file(tod.shift_file, tod.detectors).free
+    free[0] |= band.calibration.sample_shift
+    free[1:] &= tod.leakage
+    return free & (tod.shift_proposals > 0)
+
+
+def shift_prior(band: BandSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the rms of the Gaussian prior of each shift. A flat one has an infinite rms."""
+    assert band.tod is not None
+    mean = np.zeros(1 + len(band.tod.detectors))
+    rms = np.full(mean.size, band.tod.shift_prior_rms or np.inf)
+    mean[0], rms[0] = band.calibration.default_shift, band.calibration.shift_rms or rms[0]
+    return mean, rms

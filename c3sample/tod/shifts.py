@@ -46,7 +46,7 @@ class ShiftPrior:
         return -0.5 * float(self.precision @ (shifts - self.mean) ** 2)
 
     def allows(self, shifts: np.ndarray) -> bool:
-        return bool(np.abs(shifts[0] + shifts[1:]).max() <= self.limit)
+        return bool(np.abs(shifts).max() <= self.limit)
 
 
 @dataclass(frozen=True)

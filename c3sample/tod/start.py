@@ -65,7 +65,7 @@ def initial_state(band: TodBand, sample: Sample | None) -> TodState:
         accepted = ~np.isin(earlier.per_scan("rejected", ids, 0), (Reason.CHI_SQUARE, Reason.INHERITED))
     reasons[~accepted & (reasons == Reason.ACCEPTED)] = Reason.INHERITED
 
-    if np.shape(earlier.datasets.get("1Hz_wave"))[1:] == (band.spike_bins,):
+    if np.shape(earlier.datasets.get("1Hz_wave", 0.0))[1:] == (band.spike_bins,):
         wave[:] = earlier.per_detector("1Hz_wave", 0.0)
     absent = earlier.per_scan("rejected", band.table.ids, 0) == Reason.NOT_IN_RUN
     gains = np.where(absent, np.nan, earlier.per_scan("gain", band.table.ids, np.nan))

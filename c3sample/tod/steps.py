@@ -14,37 +14,25 @@ from c3sample.tod.differential import DifferentialSystem
 from c3sample.tod.gain.step import SOLAR_DIPOLE
 from c3sample.tod.map_pass import MapRequest, MapSums, bin_residuals
 from c3sample.tod.selection import Reason
-from c3sample.tod.shift_file import read_shift_file
+from c3sample.tod.shift_file import free_shifts, shift_prior
 from c3sample.tod.shifts import ShiftPrior, ShiftSampler, free_directions
 from c3sample.tod.skies import ModelSkies, RoughSkies
 from c3sample.tod.state import TodState
 from c3sample.tod.timing import BandClock
 from c3store.errors import InputError
 
-# No shift may exceed this share of the band's frequency, which keeps a flat prior proper.
-_SHIFT_LIMIT = 0.25
 # The first rough map loses some large-scale sky to the correlated noise; later rounds win it back.
 _COLD_ROUNDS = 2
 
 
 def shift_sampler(band: TodBand) -> ShiftSampler | None:
     """Return the sampler of the band's bandpass shifts, or None if all are fixed. Collective."""
-    tod, calibration, count = band.settings, band.band.settings.calibration, len(band.detectors)
-    free = np.array(
-        [tod.sample_shifts in ("band", "all")] + [tod.sample_shifts in ("detectors", "all")] * count
-    )
-    if tod.sample_shifts == "auto" and tod.shift_file:
-        free = read_shift_file(tod.shift_file, tod.detectors).free
-    free[0] |= calibration.sample_shift
-    free[1:] &= tod.leakage
-    directions = free_directions(free)
-    if not (directions.size and tod.shift_proposals):
+    tod, settings = band.settings, band.band.settings
+    directions = free_directions(free_shifts(settings))
+    if not directions.size:
         return None
-    widths = np.array(
-        [calibration.shift_rms or tod.shift_prior_rms or np.inf] + [tod.shift_prior_rms or np.inf] * count
-    )
-    mean = np.r_[calibration.default_shift, np.zeros(count)]
-    prior = ShiftPrior(mean, widths**-2, _SHIFT_LIMIT * band.band.bandpass.centre)
+    mean, widths = shift_prior(settings)
+    prior = ShiftPrior(mean, widths**-2, settings.bandpass.largest_shift)
     keep = band.band.rings.scatter(read_processing_mask(tod.shift_mask, band.band))
     return ShiftSampler(directions, prior, keep, tod.shift_proposals, band.team)
 

@@ -154,6 +154,23 @@ def test_halves_add_up_and_truncation_reports_its_loss(tiny, tmp_path, caplog):
     assert "drops 50.000% of the samples" in caplog.text
 
 
+def test_scans_of_any_length_lose_no_sample_unless_asked(tiny, store, tmp_path, caplog):
+    def shorten(scan):
+        scan.streams.update({name: rows[:, :1999] for name, rows in scan.streams.items()})
+        scan.streams["flag"][:] = 0
+
+    def hits(**keys):
+        model, state = at_truth(tiny, filelist=shortened, **keys)
+        found = record(model, draw(model, state))
+        return (
+            found["inverse_cov"][0].sum(dtype=float) / (1e-12 * (found["gain"] / found["xi_n"][0]) ** 2).sum()
+        )
+
+    shortened = rewritten(store, tmp_path / "tod.zarr", shorten)
+    assert [hits(), hits(FFTW3_MAGIC_NUMBERS="fast")] == pytest.approx([1999, 1920])
+    assert "drops 3.952% of the samples" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [

@@ -10,6 +10,7 @@ from c3sample.config.declare import Checker, numbered, section
 from c3sample.config.general import RunSettings
 from c3sample.config.grammar import Overrides, ParameterFile, resolve
 from c3sample.config.indices import SmoothingScale
+from c3sample.config.label_checks import check_starts, check_tables
 from c3sample.config.reading import Reading
 from c3sample.config.solver import SolverSettings
 
@@ -48,6 +49,11 @@ class Settings:
     def check_keys(self, check: Checker) -> None:
         if not self.bands and not check.has_faults:
             check.fault("bands", "no band is included, so there are no data")
+
+    def check_files(self, check: Checker) -> None:
+        for check_labels in (check_tables, check_starts):
+            with check.at("bands"):
+                check_labels(self, check)
 
 
 def load_settings(path: str | Path, overrides: Overrides = ()) -> Settings:

@@ -124,6 +124,21 @@ def test_what_is_legal_but_odd_gets_a_warning(tiny, tmp_path, capsys, line, rema
     assert remark in err
 
 
+def test_a_label_that_lost_its_zero_is_noticed(tiny, tmp_path, capsys):
+    (tmp_path / "md.txt").write_text((tiny.parent / "data/md.txt").read_text().replace("023 ", "23 "))
+    status, _, err = check(capsys, tiny, f"--COMP_MD_DEFINITION_FILE04={tmp_path}/md.txt")
+    assert status == 0
+    assert "has no row for 023, and skips the unknown 23 (line 3)" in err
+
+
+def test_a_start_sample_that_lacks_a_component(tiny, capsys):
+    arguments = (tiny, "--COMP_LABEL02=other")
+    status, _, err = check(capsys, *arguments, f"--INIT_CHAIN01={tiny.parent}/truth.h5:0")
+    assert (status, "warning" in err, "holds no other" in err) == (0, True, True)
+    status, _, err = check(capsys, *arguments, f"--COMP_INIT_FROM_HDF02={tiny.parent}/truth.h5:0")
+    assert (status, "this sample holds no other" in err) == (2, True)
+
+
 def test_an_excluded_band_needs_no_sound_keys(tiny):
     overrides = ["INCLUDE_BAND004=F", "BAND_NSIDE004=7", "BAND_NONSENSE004=1"]
     assert [band.label for band in load_settings(tiny, overrides).bands] == ["030", "023", "100"]

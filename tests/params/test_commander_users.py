@@ -1,6 +1,7 @@
 """Commander's files going in, and Commander's products and tools coming out."""
 
 import re
+from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -168,9 +169,27 @@ def test_beyondplanck_lacks_only_its_data(beyondplanck, tmp_path, capsys):
     assert all(": no such file: /data/" in fault for fault in faults)
 
 
-def test_beyondplanck_runs_on_stand_ins(beyondplanck, tmp_path):
+@pytest.fixture
+def overrides(beyondplanck, tmp_path):
     assert stand_ins.main([str(beyondplanck), str(tmp_path)]) == 0
-    overrides = (tmp_path / "overrides.txt").read_text().splitlines()
+    return (tmp_path / "overrides.txt").read_text().splitlines()
+
+
+def test_check_opens_every_file_of_beyondplanck(beyondplanck, overrides, tmp_path, capsys):
+    files = {override.partition("=")[2] for override in overrides}
+    # A whole filelist lets the TOD band's other files be checked, and its bandpass comes from its detectors.
+    files = {
+        name for name in files if Path(name).is_file() and not re.search(r"(filelist|bandpass)_0..\.", name)
+    }
+    for name in files:
+        Path(name).write_text("this is\nnot what it should be\n")
+    assert main(["check", str(beyondplanck), *overrides]) == 2
+    faults = capsys.readouterr().err
+    assert len(files) > 100
+    assert sorted(name for name in files if name not in faults) == []
+
+
+def test_beyondplanck_runs_on_stand_ins(beyondplanck, overrides, tmp_path):
     for override in overrides:
         is_path = re.search(rf"={tmp_path}|=(monopole-dipole|crosscorr):\w+\.fits", override)
         assert is_path or re.match(r"--\w+_(NSIDE|LMAX|END_SCANID|TOT_NUMSCAN)\d+=\d+$", override), override

@@ -1,16 +1,34 @@
-"""The amplitude solve: what the default preconditioner gains, and what an iteration adds to its transforms."""
+"""The amplitude solve: what the default preconditioner gains, and what an iteration adds to its transforms.
+
+``python -m benchmarks.amplitudes preconditioner|iteration|wall [THREADS]`` prints one figure. The last is the
+wall time of a whole draw, to compare between one core, ``mpiexec -n 2`` and two threads.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, ClassVar
+from unittest import mock
 
 import numpy as np
+from ducc0 import sht
 
+from benchmarks.units import SMALL
+from c3sample.compsep import cg
+from c3sample.compsep.preconditioners import build_preconditioner
+from c3sample.compsep.system import AmplitudeSystem
 from c3sample.config.band import BandSettings
 from c3sample.config.bandpass import BandpassSettings
 from c3sample.config.component import ComponentSettings
 from c3sample.config.run import Settings
+from c3sample.config.solver import SolverSettings
 from c3sample.config.spectrum import SpectrumSettings
 from c3sample.instrument.band import load_band
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.model import SkyModel
 from c3sample.sky.state import SkyState
+from c3sample.sphere import transform
 from c3sample.streams import Streams
 from c3store.team import Team
 
@@ -86,7 +104,7 @@ def _galactic_cut(vectors: np.ndarray) -> np.ndarray:
 def masked_sky(
     nside: int, lmax: int, team: Team, polarised: bool = True, masked: bool = True
 ) -> tuple[SkyModel, SkyState, dict[str, BandMap]]:
-    """Return a model of CMB, synchrotron and dust, a draw from its prior, and five Planck-like maps of that."""
+    """Return a model of CMB, synchrotron and dust, a draw from its prior, and five Planck-like maps."""
     settings, streams = _settings(nside, lmax, polarised), Streams(1)
     sky = SkyModel(settings, [load_band(settings, band, team) for band in settings.bands], team)
     truth = sky.draw_amplitudes(sky.start(None), {}, streams.child("truth"), 0)
@@ -103,3 +121,110 @@ def masked_sky(
             band, sky.signal(truth, band.label) + noise, shares * weight * keep
         )
     return sky, truth, maps
+
+
+def _iterates(system: AmplitudeSystem, gradient: np.ndarray, kind: str) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield the CPU time so far, with the preconditioner's set-up, and the solution after each iteration."""
+    spent, start = 0.0, time.process_time()
+    precondition = build_preconditioner(system, SolverSettings(preconditioner=kind))
+    solution = np.zeros_like(gradient)
+    for _ in cg.iterate(system.space, system.apply, precondition, solution, gradient.copy(), cg.History()):
+        spent += time.process_time() - start
+        yield spent, solution
+        start = time.process_time()
+
+
+def _error(system: AmplitudeSystem, solution: np.ndarray, exact: np.ndarray) -> float:
+    """Return the largest error of a component's I, or Q and U, over its posterior error.
+
+    The solve starts at the truth, so the exact step is the difference of two posterior draws.
+    """
+    view, parts = system.space.view, (slice(0, 1), slice(1, 3))
+    return max(
+        np.sqrt(2) * np.linalg.norm(view(solution - exact, c)[rows]) / np.linalg.norm(view(exact, c)[rows])
+        for c in _COMPONENTS
+        for rows in parts
+    )
+
+
+class Preconditioner:
+    """Three polarised components in five bands at nside 128, with uneven noise and 15% masked."""
+
+    timeout = 3600
+    # The diagonal preconditioner is given up at this multiple of the default's time.
+    PATIENCE = 5
+
+    def track_cpu_time_over_the_diagonal(self) -> float:
+        """Time until every component is within 0.01 of its posterior error; 1/5 means at most that."""
+        nside = 8 if SMALL else 128
+        sky, truth, maps = masked_sky(nside, 2 * nside, Team())
+        system = sky.system(truth, maps)
+        gradient, path = system.gradient(truth, Streams(2)), []
+        for spent, exact in _iterates(system, gradient, "auto"):
+            path.append((spent, exact.astype(np.float32)))
+            if len(path) > 20 and _error(system, path[-len(path) // 4][1], exact) < 0.003:
+                break
+        count, default = next((k, t) for k, (t, x) in enumerate(path, 1) if _error(system, x, exact) < 0.01)
+        for number, (spent, solution) in enumerate(_iterates(system, gradient, "diagonal"), 1):
+            if (error := _error(system, solution, exact)) < 0.01 or spent > self.PATIENCE * default:
+                print(f"default: {count} iterations, {default:.1f} s")
+                print(f"diagonal: {number} iterations, {spent:.1f} s, error {error:.2g}")
+                break
+        return default / spent
+
+    track_cpu_time_over_the_diagonal.unit = "ratio"  # type: ignore[attr-defined]
+
+
+class Iteration:
+    """The same sky at nside 512."""
+
+    timeout = 3600
+    params: ClassVar = ["auto", "diagonal"]
+    param_names: ClassVar = ["preconditioner"]
+
+    def track_cpu_time_over_its_transforms(self, preconditioner: str) -> float:
+        """Two iterations, over the time that they spend inside ducc0."""
+        nside, inside = 8 if SMALL else 512, [0.0]
+
+        def timed(function: Callable[..., Any]) -> Callable[..., None]:
+            def call(**arguments: Any) -> None:
+                start = time.process_time()
+                function(**arguments)
+                inside[0] += time.process_time() - start
+
+            return call
+
+        sky, truth, maps = masked_sky(nside, 2 * nside, Team())
+        system = sky.system(truth, maps)
+        steps = _iterates(system, system.gradient(truth, Streams(2)), preconditioner)
+        before, _ = next(steps)
+        bare = mock.Mock(synthesis=timed(sht.synthesis), adjoint_synthesis=timed(sht.adjoint_synthesis))
+        with mock.patch.object(transform, "sht", bare):
+            after, _ = list(islice(steps, 2))[-1]
+        return (after - before) / inside[0]
+
+    track_cpu_time_over_its_transforms.unit = "ratio"  # type: ignore[attr-defined]
+
+
+def wall_seconds(team: Team, nside: int = 256) -> float:
+    """Return the wall time of one draw on the unmasked sky."""
+    sky, truth, maps = masked_sky(nside, 2 * nside, team, masked=False)
+    times = []
+    for seed in range(2):
+        team.barrier()
+        start = time.perf_counter()
+        sky.draw_amplitudes(truth, maps, Streams(seed), 1)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+if __name__ == "__main__":
+    world = Team.world(int(sys.argv[2]) if len(sys.argv) > 2 else 1)
+    figures: dict[str, Callable[[], object]] = {
+        "preconditioner": Preconditioner().track_cpu_time_over_the_diagonal,
+        "iteration": lambda: {k: Iteration().track_cpu_time_over_its_transforms(k) for k in Iteration.params},
+        "wall": lambda: wall_seconds(world),
+    }
+    figure = figures[sys.argv[1]]()
+    if world.is_root:
+        print(figure)

@@ -12,6 +12,7 @@ from c3sample.compsep import cg
 from c3sample.compsep.preconditioners import Constrained, build_preconditioner
 from c3sample.compsep.sources import SourceSampler
 from c3sample.compsep.system import AmplitudeSystem
+from c3sample.compsep.weights import undetermined
 from c3sample.config.solver import SolverSettings
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.linear import LinearComponent
@@ -50,6 +51,24 @@ def solve(
     steps = cg.iterate(system.space, system.apply, precondition, step, residual, history)
     cg.run(steps, step, history, rule, settings, scale)
     return step, history
+
+
+def _report(labels: list[str], history: cg.History, system: AmplitudeSystem) -> None:
+    names, lost = ", ".join(labels), undetermined(system)
+    if not system.team.is_root:
+        return
+    log.debug("amplitudes of %s: %d iterations", names, history.iterations)
+    if not history.converged:
+        log.warning(
+            "the amplitudes of %s have not converged in %d iterations: %s. Raise CG_MAXITER",
+            *(names, history.iterations, history.shortfall),
+        )
+    if lost:
+        log.warning(
+            "the bands leave multipoles of %s undetermined, so their values and errors mean nothing. "
+            "Give a prior with COMP_CL_TYPE, or lower the lmax",
+            ", ".join(lost),
+        )
 
 
 @dataclass
@@ -141,14 +160,7 @@ class AmplitudeSampler:
         step, history = solve(
             system, system.gradient(system.unpack(state, start), streams), group.settings, start
         )
-        names = ", ".join(group.labels)
-        if self._sky.team.is_root:
-            log.debug("amplitudes of %s: %d iterations", names, history.iterations)
-            if not history.converged:
-                log.warning(
-                    "the amplitudes of %s have not converged in %d iterations: %s. Raise CG_MAXITER, or see docs/sky.md",
-                    *(names, history.iterations, history.shortfall),
-                )
+        _report(group.labels, history, system)
         step += start
         return system.unpack(state, step)
 

@@ -13,13 +13,13 @@ from c3sample.sky.templates import Patterns, TemplateComponent
 from c3sample.sphere.coupling import coupling, whole_indices
 from c3sample.sphere.transform import adjoint
 
-_LARGEST_SIZE = 2500
+_SMALLEST_SIZE, _LARGEST_SIZE = 256, 2500
 
 
 def affordable_lmax(system: AmplitudeSystem, bands: Sequence[Weights]) -> int:
     """Return the lmax at which the block takes about as long to set up as a few iterations."""
     transforms = sum(length(w.block) * (w.alms.lmax**2 * w.rings.nside + 40 * w.rings.total) for w in bands)
-    size = min(_LARGEST_SIZE, 4 * transforms ** (1 / 3))
+    size = np.clip(4 * transforms ** (1 / 3), _SMALLEST_SIZE, _LARGEST_SIZE)
     return max(int(np.sqrt(size / max(len(system.space.rows), 1))) - 1, 2)
 
 

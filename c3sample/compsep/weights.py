@@ -81,3 +81,16 @@ def even_inverse(system: AmplitudeSystem, bands: Sequence[Weights], levels: Sequ
     floor = np.zeros_like(diagonal)
     floor[:2] = diagonal[:3].max(axis=0, initial=0)
     return _invert(matrices, system.free, floor)
+
+
+def undetermined(system: AmplitudeSystem) -> list[str]:
+    """Return the components of which neither the prior nor the data determine some multipole above the dipole."""
+    flat = system.free & (np.diagonal(system.precision.matrices, axis1=1, axis2=2) == 0)
+    flat[:2] = False
+    if not flat.any():
+        return []
+    bands = band_weights(system)
+    matrices = sum((weights.precision(weights.mean) for weights in bands), system.precision.matrices)
+    inflation = np.einsum("lrr,lrr->lr", matrices, _invert(matrices, system.free))
+    lost = (flat & ((inflation == 0) | (inflation > 0.01 / RIDGE))).any(axis=0)
+    return [label for label, span in system.space.row_spans.items() if lost[span].any()]

@@ -59,8 +59,8 @@ def _truncate(table: ScanTable, allowed: Path | str, band: Band) -> ScanTable:
         lengths = truncated(table.lengths, inputs.read_fft_lengths(allowed))
     else:
         lengths = np.array([truncated_length(length) for length in table.lengths.tolist()])
-    if band.team.is_root:
-        dropped = 1 - lengths.sum() / max(table.lengths.sum(), 1)
+    if band.team.is_root and (lengths < table.lengths).any():
+        dropped = 1 - lengths.sum() / table.lengths.sum()
         log.warning("band %s: FFTW3_MAGIC_NUMBERS drops %.3f%% of the samples", band.label, 100 * dropped)
     return replace(table, lengths=lengths)
 

@@ -10,6 +10,7 @@ Each detector's e has that detector's own sky taken off, so bandpass and beam mi
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numba import njit
@@ -32,13 +33,14 @@ _OTHER_HORN_NEGATED = np.array([[1.0, 1.0], [-1.0, 1.0]])
 class MapRequest:
     """``extras`` names further streams to bin, and ``by_detector`` keeps each detector's sums.
 
-    ``rough`` takes the mean of the correlated noise, and draws nothing. Scans whose |chi-square| exceeds
+    ``correlated`` says what is taken off as correlated noise: a ``draw``, with its parameters; or, drawing
+    nothing, its Wiener ``mean`` or just each scan's ``offset``. Scans whose |chi-square| exceeds
     ``threshold`` are rejected.
     """
 
     extras: Sequence[str] = ()
     by_detector: bool = False
-    rough: bool = False
+    correlated: Literal["draw", "mean", "offset"] = "draw"
     threshold: float = np.inf
 
 
@@ -114,10 +116,12 @@ class _Pass:
                 band.noise_centres[detector, row],
                 self.keys[detector, row],
             )
-            if self.request.rough:
+            if self.request.correlated == "draw":
+                drawn = band.noise.draw(values, good, xi, centre, key, correlated)
+            elif self.request.correlated == "mean":
                 drawn = xi if band.noise.wiener(values, good, xi, correlated) else None
             else:
-                drawn = band.noise.draw(values, good, xi, centre, key, correlated)
+                drawn, correlated[:] = xi, values.mean(dtype=float, where=good)
             chisq = np.nan if drawn is None else _whiten(values, correlated, good, drawn[0])
             if not abs(chisq) < np.inf:
                 state.reasons[detector, row] = Reason.SOLVER
@@ -132,7 +136,7 @@ class _Pass:
         """Draw the residual of the sum of the two horns, which was not measured; see `differential`."""
         noise = self.band.scratch("extra stream", np.float32, residual.batch.size)
         noise[:] = 0
-        if not (self.request.rough or self.band.noise.optimize):
+        if self.request.correlated == "draw" and not self.band.noise.optimize:
             for row, part in zip(residual.batch.rows, residual.batch.parts, strict=True):
                 generator = self.streams.generator("sum channel", detector, self.band.scans.ids[row])
                 generator.standard_normal(dtype=np.float32, out=noise[part])

@@ -11,6 +11,7 @@ from c3sample.tod import pixel_solver, selection, spike
 from c3sample.tod.band import TodBand, read_processing_mask
 from c3sample.tod.calibration_pass import CalibrationSums, gather_sums
 from c3sample.tod.differential import DifferentialSystem
+from c3sample.tod.gain.model import ORBITAL, RESIDUAL, SKY
 from c3sample.tod.gain.step import SOLAR_DIPOLE
 from c3sample.tod.map_pass import MapRequest, MapSums, bin_residuals
 from c3sample.tod.selection import Reason
@@ -21,8 +22,12 @@ from c3sample.tod.state import TodState
 from c3sample.tod.timing import BandClock
 from c3store.errors import InputError
 
-# The first rough map loses some large-scale sky to the correlated noise; later rounds win it back.
-_COLD_ROUNDS = 2
+# A filter for the correlated noise would also take the unknown sky's large scales, so the first map has none.
+_COLD_ROUNDS = (
+    MapRequest(["res"], correlated="offset"),
+    MapRequest(["res"], correlated="mean"),
+    MapRequest(["res"], correlated="mean"),
+)
 
 
 def shift_sampler(band: TodBand) -> ShiftSampler | None:
@@ -75,16 +80,25 @@ def _solve_extras(band: TodBand, sums: MapSums) -> dict[str, np.ndarray]:
     return {name: system.solve(rho) for name, rho in sums.extras.items()}
 
 
+def _dipole_share(grams: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
+    """Return how much of the solar dipole the data hold at the ``new`` gains. Simulations often have none."""
+    sky = grams[..., SKY]
+    slope = np.sum(new * (sky[..., RESIDUAL] + old * sky[..., SKY] + (old - new) * sky[..., ORBITAL]))
+    curvature = np.sum(new**2 * sky[..., SKY])
+    return float(slope / curvature) if curvature > 0 else 1.0
+
+
 def rough_map(band: TodBand, state: TodState, streams: Streams, clock: BandClock) -> tuple[TodState, BandMap]:
     """Return rough gains and a first map, knowing nothing of the sky but the solar dipole. Collective."""
     nmaps = band.band.nmaps
     values = np.zeros((nmaps, band.band.rings.npix))
     values[0] = SOLAR_DIPOLE @ band.band.rings.vectors()
     calibration = gather_sums(band, RoughSkies(values, SOLAR_DIPOLE), state, streams, clock)
-    state = replace(calibration.state, gain=band.gains.rough(state.gain, calibration.grams))
-    request = MapRequest(extras=("res",), rough=True)
-    for _ in range(_COLD_ROUNDS):
-        sums = bin_residuals(band, RoughSkies(values, SOLAR_DIPOLE), state, request, streams, clock)
+    gains = band.gains.rough(state.gain, calibration.grams)
+    share = _dipole_share(calibration.grams, state.gain.gain, gains.gain)
+    state, values = replace(calibration.state, gain=gains), share * values
+    for request in _COLD_ROUNDS:
+        sums = bin_residuals(band, RoughSkies(values, share * SOLAR_DIPOLE), state, request, streams, clock)
         with clock("map"):
             values = values + _solve_extras(band, sums)["res"]
     return state, _band_map(band, values, sums.total[nmaps:])

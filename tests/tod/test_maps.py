@@ -13,7 +13,7 @@ from c3sample.tod.map_pass import MapRequest, bin_residuals
 from c3sample.tod.skies import ModelSkies
 from c3sample.tod.timing import BandClock
 from c3sim.make import make
-from tests.tod.runs import at_truth, draw, first_band, record
+from tests.tod.runs import at_truth, draw, first_band, record, truth_of
 
 UPPER = np.triu_indices(3)
 NPIX = 192
@@ -68,6 +68,18 @@ def test_the_map_and_its_covariance_are_the_weighted_least_squares_fit(tmp_path)
     )
     assert found["rms"].ravel() == pytest.approx(1e6 * np.sqrt(np.diag(np.linalg.inv(matrix))))
     assert state.maps["030"].weights == pytest.approx(1e-12 * pixel_blocks(matrix), abs=1e-12)
+
+
+@pytest.mark.parametrize("has_dipole", ["true", "false"])
+def test_a_cold_start_makes_a_map_that_is_near_the_noise(tmp_path, has_dipole):
+    overrides = [f"effects.solar_dipole={has_dipole}", "effects.spike=false", "effects.bandpass_shifts=false"]
+    param = make("tiny", tmp_path, bands=["030"], overrides=overrides)
+    model, _ = at_truth(param)
+    found = record(model, model.tod.first_maps(model.start(None, 1), model.sky, Streams(1), Clock()))
+    truth = truth_of(param)
+    assert found["gain"] == pytest.approx(truth["tod/030/gain"], rel=0.1)
+    # The sky is over 20 times the white noise; what is left is 1/f noise and the gains' error.
+    assert ((found["map"] - truth["sky/030"]).std(axis=1) < 3 * np.median(found["rms"], axis=1)).all()
 
 
 @pytest.fixture(scope="module")

@@ -75,7 +75,7 @@ _PEERS = ("pcodec", "flacarray")
 
 
 def compare_codecs(folder: Path, strategy: str) -> Figures:
-    """The store with all its files, and each codec alone on the same streams. Peers that are absent are NaN."""
+    """The store with all its files, and each codec alone on the same streams. Absent peers are NaN."""
     numcodecs.blosc.use_threads = False
     c3store.ingest(simulate(folder, strategy), folder / "codecs.zarr", overwrite=True)
     store = c3store.open(folder / "codecs.zarr", "memory")
@@ -196,7 +196,7 @@ print(json.dumps([seconds, 1024 * int(open("/proc/self/status").read().split("Vm
 
 
 def measure_scaling(folder: Path) -> Figures:
-    """The CPU time after start-up and the peak resident memory for ten times the scans, and a mission's index."""
+    """CPU time after start-up and peak resident memory for ten times the scans, and a whole mission."""
     filelist = simulate(folder)
     c3store.ingest(filelist, folder / "seed.zarr", overwrite=True)
     seed = c3store.open(folder / "seed.zarr")

@@ -44,7 +44,7 @@ def simulate(folder: Path, strategy: str = "rings") -> Path:
 
 
 def cpu_seconds(tasks: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
-    """Return each task's median CPU time. They take turns, so that all meet the same load, after a warm-up."""
+    """Return each task's median CPU time. After a warm-up they take turns, to meet the same load."""
     times: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(2 if SMALL else 1 + rounds):
         for name, task in tasks.items():

@@ -188,7 +188,7 @@ class Store:
             raise InputError(f"{self.path}: scan {scan_id} has no {field}; it has {', '.join(stored)}")
         if out is None:
             return result
-        np.copyto(out[: result.size], result, casting="same_kind")
+        np.copyto(out[: result.size], result, casting="same_kind" if out.dtype.kind == "f" else "safe")
         return out[: result.size]
 
     def read(self, scan_id: int, detector: str) -> Scan:

@@ -97,7 +97,7 @@ def load_record(store: Path, shard: int, key: str | None, skip_bad: bool) -> Sha
         old_key, dtypes, skipped, sizes = json.loads(tables.pop("notes").item())
         is_same = old_key == key and (skip_bad or not skipped)
         if is_same and all((store / name).stat().st_size == size for name, size in sizes.items()):
-            return ShardRecord(key, tables, dtypes, skipped, sizes)
+            return ShardRecord(old_key, tables, dtypes, skipped, sizes)
     # The shard's files are about to be replaced, and the record must not outlive them.
     path.unlink(missing_ok=True)
     return None

@@ -30,11 +30,17 @@ class HuffmanDelta(Codec):
     def __repr__(self) -> str:
         return f"HuffmanDelta(dtype={self.dtype.str!r}, nside={self.nside})"
 
+    def _bytes_of(self, buf: Any) -> np.ndarray:
+        """Return a buffer's memory. numcodecs' own codecs would take any array's bytes for ``dtype``."""
+        if isinstance(buf, np.ndarray) and buf.dtype not in (self.dtype, np.uint8):
+            raise CodecError(f"the array holds {buf.dtype}, and this codec is for {self.dtype}")
+        return ensure_contiguous_ndarray(buf).view(np.uint8)
+
     def encode(self, buf: Any) -> bytes:
-        """Code a buffer in memory order. As in all of numcodecs, its bytes are read as ``dtype``."""
+        """Code an array of ``dtype``, or the bytes of one, in memory order."""
         if isinstance(buf, np.ndarray) and not buf.flags.f_contiguous:
             buf = np.ascontiguousarray(buf)
-        data = ensure_contiguous_ndarray(buf).view(np.uint8)
+        data = self._bytes_of(buf)
         if data.size % self.dtype.itemsize:
             raise CodecError(f"{data.size} bytes are no whole number of {self.dtype} samples")
         return chunk.encode(data.view(self.dtype), self.nside)
@@ -46,7 +52,7 @@ class HuffmanDelta(Codec):
             raise CodecError(f"the chunk holds {frame.dtype}, and this codec is for {self.dtype}")
         if out is None:
             return chunk.decode(frame).astype(self.dtype, copy=False)
-        target = ensure_contiguous_ndarray(out).view(np.uint8)
+        target = self._bytes_of(out)
         if target.size != frame.size * self.dtype.itemsize:
             raise CodecError(f"out has {target.size} bytes, and the chunk {frame.size} of {self.dtype}")
         chunk.decode(frame, target.view(self.dtype))

@@ -103,7 +103,8 @@ class _ScanReader:
         for name in filters:
             if name not in _FILTERS or (name == "digitize" and dataset.name not in _WHOLE_NUMBERS):
                 raise InputError(f"the filter {name!r} cannot be undone")
-        if dataset.dtype.kind == "V":
+        is_bytes = dataset.dtype == np.uint8 and bool({"huffman", "rice"} & set(filters))
+        if dataset.dtype.kind == "V" or is_bytes:
             data = np.frombuffer(dataset.read(self.file_bytes).tobytes(), np.uint8)
             samples = self._unpack(dataset, data, filters, rice)
         elif h5py.check_vlen_dtype(dataset.dtype) == np.uint8 and len(dataset.shape) == 1:

@@ -150,6 +150,8 @@ def test_the_numcodecs_interface():
         codec.decode(codec.encode(array), bytearray(8))
     with pytest.raises(InputError, match="holds int32"):
         HuffmanDelta("f4").decode(codec.encode(array))
+    with pytest.raises(InputError, match="array holds float32"):
+        codec.encode(array.astype("f4"))
     with pytest.raises(InputError, match="complex64"):
         HuffmanDelta("c8")
 

@@ -63,6 +63,14 @@ assert main(["verify", store]) == 0 and main(["export", store, out]) == 0
     assert contents(tmp_path / "ranks") == undisturbed
 
 
+def test_a_bad_scan_on_one_rank_ends_all_with_one_message(tmp_path):
+    filelist = write_source(tmp_path, [1, 2, 3, 4])
+    os.truncate(tmp_path / "tod_000003.h5", 2000)
+    result = python("-m", "c3store", "ingest", filelist, tmp_path / "store", "--scans-per-shard", 2, ranks=2)
+    assert result.returncode == 2
+    assert result.stderr.count("tod_000003.h5: scan 3") == 1 and "Traceback" not in result.stderr
+
+
 def test_appending_gives_the_store_of_one_ingest(filelist, undisturbed, tmp_path, scans_read):
     store = tmp_path / "store"
     c3store.ingest(filelist, store, last_scan=4, scans_per_shard=2)

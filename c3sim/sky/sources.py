@@ -5,9 +5,9 @@ from pathlib import Path
 import healpy
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import CubicSpline
 
 from c3sample.chain.writer import Record
+from c3sample.sky.source_beams import harmonic_profile
 from c3sample.streams import Streams
 from c3sim.description.sky import Sources
 from c3sim.draws import truncated_normal
@@ -15,19 +15,10 @@ from c3sim.sky.channel import Channel, Component, Keys
 from c3sim.sky.diffuse import prior_keys
 from c3sim.sky.seds import SOURCE_LAWS, intensity_per_rj
 
-_PROFILE_FLOOR = 1e-3
+# The share of a beam in its central pixel, at a width of 1.5 pixels. Pixel centres cannot integrate a
+# narrower one, so it is scaled to hold the source's flux.
+_NARROWEST_BEAM = 4 * np.log(2) / (np.pi * 1.5**2)
 _MILLIJANSKY_IN_MEGAJANSKY = 1e-9
-
-
-def beam_profile(beam: np.ndarray) -> tuple[CubicSpline, float]:
-    """Return a beam of unit integral against the angle in radians, and the radius at which it is cut."""
-    l = np.arange(beam.size)
-    weights = (2 * l + 1) / (4 * np.pi) * beam
-    angles = np.linspace(0, min(8 / np.sqrt(4 * np.pi * weights.sum()) * np.sqrt(2), np.pi), 400)
-    profile = np.polynomial.legendre.legval(np.cos(angles), weights)
-    return CubicSpline(angles, profile), angles[
-        np.flatnonzero(np.abs(profile) >= _PROFILE_FLOOR * profile[0])[-1]
-    ]
 
 
 class SourceComponent(Component):
@@ -50,14 +41,20 @@ class SourceComponent(Component):
     def _image(self, channel: Channel) -> sparse.csc_array:
         """Return each source's beam at the pixel centres, ``(npix, sources)``, in 1/sr."""
         nside = channel.band.nside
-        profile, radius = beam_profile(channel.band_beam[0])
-        directions = healpy.ang2vec(self.longitude, self.latitude, lonlat=True)
-        discs = [healpy.query_disc(nside, direction, radius) for direction in directions]
-        sizes = [disc.size for disc in discs]
-        pixels = np.concatenate(discs)
-        chords = np.transpose(healpy.pix2vec(nside, pixels)) - np.repeat(directions, sizes, axis=0)
-        values = profile(2 * np.arcsin(np.minimum(np.linalg.norm(chords, axis=1) / 2, 1)))
-        return sparse.csc_array((values, pixels, np.cumsum([0, *sizes])), shape=(12 * nside**2, len(discs)))
+        profile, radius = harmonic_profile(channel.band_beam[0])
+        area = healpy.nside2pixarea(nside)
+        is_resolved = area * profile(np.zeros(1))[0] <= _NARROWEST_BEAM
+        pixels, values = [], []
+        for direction in healpy.ang2vec(self.longitude, self.latitude, lonlat=True):
+            disc = np.union1d(healpy.query_disc(nside, direction, radius), healpy.vec2pix(nside, *direction))
+            cosines = direction @ np.array(healpy.pix2vec(nside, disc))
+            beam = profile(np.minimum(np.arccos(np.minimum(cosines, 1)), radius))
+            pixels.append(disc)
+            values.append(beam if is_resolved else beam / (area * beam.sum()))
+        starts = np.cumsum([0, *map(len, pixels)])
+        return sparse.csc_array(
+            (np.concatenate(values), np.concatenate(pixels), starts), (12 * nside**2, len(pixels))
+        )
 
     def add_intensity(self, channel: Channel, intensity: np.ndarray) -> None:
         if channel.label not in self._images:

@@ -117,8 +117,8 @@ class TodBand:
         if self.tod.spike:
             amplitudes = np.array([detector.spike for detector in self.detectors])
             record |= {
-                "1Hz_temp": self.spike_template,
-                "1Hz_ampl": amplitudes,
+                "1Hz_temp": self.spike_template / self.spike_template.std(),
+                "1Hz_ampl": amplitudes * self.spike_template.std(),
                 "1Hz_wave": np.outer(amplitudes, self.spike_template),
             }
         return {f"tod/{self.label}/{name}": value for name, value in record.items()} | {

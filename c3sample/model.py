@@ -66,4 +66,6 @@ class Model:
             if self.settings.run.output_residual_maps and band.label in state.maps:
                 residual = self.sky.residual(state.sky, band.label, state.maps[band.label])
                 record[f"residual/{band.label}"] = band.rings.collect(residual.astype(np.float32))
+                weighed = band.rings.collect(state.maps[band.label].noise.diagonal > 0)
+                record[f"statistics/used/{band.label}"] = np.packbits(weighed, axis=-1)
         return record

@@ -53,14 +53,20 @@ def _without_dipole(values: np.ndarray) -> np.ndarray:
 
 def _map_moments(posterior: Posterior, kinds: list[MapKind]) -> dict[str, Moments]:
     moments = {kind.path: Moments() for kind in kinds}
+    bits = posterior.last_sample.read(
+        f"statistics/used/{kind.label}" for kind in kinds if kind.role == "residual"
+    )
+    used = {path.rpartition("/")[2]: values for path, values in bits.items()}
     for data in _comparable(posterior, list(moments), MAP_SAMPLES):
         for kind in kinds:
             if kind.path in data:
                 stored = data[kind.path]
                 if _hides_dipole(kind, posterior):
                     stored[..., :4] = 0
+                if kind.role == "residual" and kind.label in used:
+                    stored *= np.unpackbits(used[kind.label], axis=-1, count=stored.shape[-1])
                 values = kind.values(stored, _LARGEST_NSIDE)
-                # Masked and unseen pixels are stored as exact zeros.
+                # In a band's maps, an exact zero marks a pixel without data.
                 is_of_band = kind.role not in ("amplitude", "parameter")
                 moments[kind.path].add(np.where(is_of_band & (values == 0), np.nan, values))
     return {path: moment for path, moment in moments.items() if moment.mean.ndim}

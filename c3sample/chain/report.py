@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from c3sample.chain import figures, page
 from c3sample.chain.page import Block, Folded
 from c3sample.chain.posterior import Posterior
@@ -16,7 +18,8 @@ _SLOWEST = 8
 _MAP_NOTE = (
     "Maps are in Galactic coordinates, with longitude growing to the left. "
     "Colours saturate at the outer 1.5% "
-    f"of the pixels, and grey has no data. They use up to {figures.MAP_SAMPLES} evenly spaced samples; "
+    f"of the pixels, and grey is masked or unseen. They use up to {figures.MAP_SAMPLES} evenly spaced "
+    "samples; "
     "the command c3sample export uses all."
 )
 _DIAGNOSTICS_NOTE = (
@@ -88,12 +91,12 @@ def main(folder: Path, burn_in: int | None = None) -> int:
     folder = source.parent if source.is_file() else source
     summary = Summary(Posterior(source, burn_in))
     validation = validation_table(folder / "validation.json")
+    is_ranked = np.isfinite(summary.sizes).any()
+    ranking = "The parameters that mix most slowly" if is_ranked else "The first parameters"
     tables = {
         "fit": summary.fit,
         "scans": summary.rejected_scans(),
-        "slowest": summary.parameters(
-            summary.slowest_first()[:_SLOWEST], "The parameters that mix most slowly"
-        ),
+        "slowest": summary.parameters(summary.slowest_first()[:_SLOWEST], ranking),
         "cpu": summary.cpu_time(),
     }
     facts = summary.facts() + [validation.title] * bool(validation.rows)

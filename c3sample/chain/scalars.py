@@ -207,6 +207,8 @@ def read_scalars(posterior: Posterior) -> Scalars:
         for n, chain in posterior.chains.items()
     }
     kept = np.concatenate([traces[n][numbers[n] > posterior.burn_in] for n in traces])
+    if len(kept) < 2:
+        kept = np.concatenate(list(traces.values()))
     columns = _free_columns(kept, [item.path for item in reductions for _ in item.names])
     names = [name for item in reductions for name in item.names]
     units = [item.unit for item in reductions for _ in item.names]

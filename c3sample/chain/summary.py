@@ -59,10 +59,16 @@ class Summary:
 
     def _with_fit(self, verdict: Verdict) -> Verdict:
         """A chain of a wrong model converges just as well, so its verdict must not be all that is read."""
-        bands = ", ".join(self.fit.rows[row][0] for row in self.fit.marked)
-        if not bands:
+        if not self.fit.marked:
             return verdict
-        text = f"{verdict.text} The chi-square of band {bands} is off by over 5 sigma: a poor fit."
+        text = verdict.text
+        for is_low, meaning in (
+            (False, "high: the model does not fit"),
+            (True, "low: the noise is overstated"),
+        ):
+            rows = [self.fit.rows[row] for row in self.fit.marked]
+            if bands := ", ".join(row[0] for row in rows if row[-1].startswith("-") == is_low):
+                text += f" The chi-square of band {bands} is over 5 sigma too {meaning}."
         return Verdict("short" if verdict.level == "good" else verdict.level, text)
 
     def _judge(self, aligned: np.ndarray) -> Verdict:
@@ -85,9 +91,9 @@ class Summary:
         facts = [
             f"{len(posterior.chains)} chain(s), at iteration {lengths}"
             + (f" of {run.iterations}" if unfinished else ""),
-            f"{posterior.count} samples are used, after a burn-in of {posterior.burn_in} iterations",
+            f"{posterior.count} sample(s) in use, after a burn-in of {posterior.burn_in} iterations",
         ]
-        if posterior.burn_in < run.burn_in and posterior.count:
+        if posterior.burn_in < run.burn_in and posterior.count and not run.optimize:
             facts.append(
                 f"some of them are from the first {run.burn_in} iterations, while proposals were tuned"
             )

@@ -74,4 +74,4 @@ def check_starts(settings: "Settings", check: Checker) -> None:
             if absent and absent == inherited:
                 check.fault(key, "this sample holds none of the run's bands and components")
             elif absent:
-                check.warn(key, f"holds no {', '.join(absent)}, which start as they would without it")
+                check.warn(key, f"holds no {', '.join(absent)}; the parameter file gives that start")

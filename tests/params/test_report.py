@@ -77,7 +77,7 @@ def test_chains_that_disagree_are_called_out(tmp_path):
 def test_a_converged_chain_of_a_wrong_model_gets_no_green_verdict(tmp_path):
     verdict = Summary(Posterior(made_up_chain.write(tmp_path, 1, 40, misfit=1.5))).verdict
     assert verdict.level != "good"
-    assert f"chi-square of band {LABEL} is off" in verdict.text
+    assert f"chi-square of band {LABEL} is over 5 sigma too high" in verdict.text
 
 
 def test_labels_stay_text_and_nothing_is_linked(page):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from c3sample.config.band import label_fault
 from c3sample.config.declare import Checker, Scope, key, only, section
@@ -46,8 +46,8 @@ def _has_sources(scope: Scope) -> bool:
     return scope.kind == "ptsrc"
 
 
-def _of_type(name: str, type: str, **rules: Any) -> Any:
-    return key(name, when=lambda s: s.type == type, **rules)
+def _is_quadrupole(scope: Scope) -> bool:
+    return scope.type == "cmb_relquad"
 
 
 def _largest_lmax(scope: Scope) -> int:
@@ -166,9 +166,9 @@ class ComponentSettings:
         help="The smoothing of its output maps, in arcmin.",
     )
 
-    md_file: Path | None = _of_type(
+    md_file: Path | None = key(
         "COMP_MD_DEFINITION_FILE",
-        "md",
+        when=lambda s: s.type == "md",
         default=None,
         required=lambda s: True,
         help="Rows `band, start (4), prior mean (4), monopole rms, dipole rms`. An rms of 0 fixes the value.",
@@ -180,14 +180,24 @@ class ComponentSettings:
         required=lambda s: s.type == "template",
         help="Rows `band map mask mean rms start`; for cmb_relquad `band logical`, and all bands with none.",
     )
-    amplitude: float = _of_type(
-        "COMP_DEFAULT_AMPLITUDE", "cmb_relquad", default=1.0, help="The quadrupole's amplitude, or its start."
+    amplitude: float = key(
+        "COMP_DEFAULT_AMPLITUDE",
+        when=_is_quadrupole,
+        default=1.0,
+        help="The quadrupole's amplitude, or its start.",
     )
-    amplitude_mean: float = _of_type(
-        "COMP_PRIOR_GAUSS_MEAN", "cmb_relquad", default=1.0, help="The centre of that amplitude's prior."
+    amplitude_mean: float = key(
+        "COMP_PRIOR_GAUSS_MEAN",
+        when=_is_quadrupole,
+        default=1.0,
+        help="The centre of that amplitude's prior.",
     )
-    amplitude_rms: float = _of_type(
-        "COMP_PRIOR_GAUSS_RMS", "cmb_relquad", default=0.0, low=0, help="Its width; 0 fixes the amplitude."
+    amplitude_rms: float = key(
+        "COMP_PRIOR_GAUSS_RMS",
+        when=_is_quadrupole,
+        default=0.0,
+        low=0,
+        help="Its width; 0 fixes the amplitude.",
     )
 
     catalogue: Path | None = key(

@@ -35,30 +35,31 @@ def weigh(weights: np.ndarray, maps: np.ndarray, rows: slice, team: Team) -> Non
         maps[:] = weights[3:5] * maps[0] + weights[4:6] * maps[1]
 
 
-def _cholesky_columns(weights: np.ndarray) -> list[np.ndarray]:
-    """Return the columns of L, with L L' = W, each from the diagonal down; a null direction gives zeros."""
-    rest, columns = weights.copy(), []
-    for k in range(3):
-        pivot = rest[PLACES[k, k]]
-        usable = pivot > _SINGULAR * (weights[PLACES[k, k]] + _SINGULAR * weights[0])
-        column = rest[PLACES[k, k:]] / np.sqrt(np.where(usable, pivot, np.inf))
-        columns.append(column)
-        for i in range(k + 1, 3):
-            rest[PLACES[i, i:]] -= column[i - k] * column[i - k :]
-    return columns
+@njit(cache=True, nogil=True)
+def _colour(weights: np.ndarray, maps: np.ndarray, start: int, stop: int) -> int:
+    """Multiply by the Cholesky factor, in which a null direction has a column of zeros; return the rank."""
+    rank = 0
+    for pixel in range(start, stop):
+        ii, iq, iu = weights[0, pixel], weights[1, pixel], weights[2, pixel]
+        qq, qu, uu = weights[3, pixel], weights[4, pixel], weights[5, pixel]
+        first = ii**-0.5 if ii > 0 else 0.0
+        q_i, u_i = iq * first, iu * first
+        q_pivot = qq - q_i**2
+        second = q_pivot**-0.5 if q_pivot > _SINGULAR * (qq + _SINGULAR * ii) else 0.0
+        u_q = (qu - q_i * u_i) * second
+        u_pivot = uu - u_i**2 - u_q**2
+        third = u_pivot**0.5 if u_pivot > _SINGULAR * (uu + _SINGULAR * ii) else 0.0
+        rank += int(first > 0) + int(second > 0) + int(third > 0)
+        i, q, u = maps[0, pixel], maps[1, pixel], maps[2, pixel]
+        maps[0, pixel] = ii * first * i
+        maps[1, pixel] = q_i * i + q_pivot * second * q
+        maps[2, pixel] = u_i * i + u_q * q + third * u
+    return rank
 
 
-def colour(weights: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Return L eta ``(3, npix)``, whose covariance is the blocks."""
-    coloured = np.zeros_like(normal)
-    for k, column in enumerate(_cholesky_columns(weights)):
-        coloured[k:] += column * normal[k]
-    return coloured
-
-
-def rank(weights: np.ndarray) -> int:
-    """Return the sum of the blocks' ranks."""
-    return sum(int(np.count_nonzero(column[0])) for column in _cholesky_columns(weights))
+def colour(weights: np.ndarray, normal: np.ndarray, team: Team) -> int:
+    """Turn standard normals ``(3, npix)``, in place, into L eta, with L L' the blocks; return their rank."""
+    return sum(in_chunks(team, normal.shape[1], lambda part: _colour(weights, normal, part.start, part.stop)))
 
 
 def _less_outer(weights: np.ndarray, k: int, factor: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ class MapNoise(ABC):
 
     def draw(self, streams: Streams) -> np.ndarray:
         """Return a Gaussian map whose covariance is N^-1."""
-        return np.sqrt(self._weight) * self._draw(streams)
+        drawn = self._draw(streams)
+        return drawn if self._weight == 1 else np.sqrt(self._weight) * drawn
 
     def chi_square(self, maps: np.ndarray) -> float:
         """Return m' N^-1 m."""
@@ -78,7 +79,10 @@ class MapNoise(ABC):
     @property
     def diagonal(self) -> np.ndarray:
         """The diagonal of ``blocks``, ``(nmaps, npix)``."""
-        return self.blocks if self.nmaps == 1 else self.blocks[algebra.DIAGONAL]
+        return self._diagonal() if self._weight == 1 else self._weight * self._diagonal()
+
+    def _diagonal(self) -> np.ndarray:
+        return self._blocks() if self.nmaps == 1 else self._blocks()[algebra.DIAGONAL]
 
     @cached_property
     def rows(self) -> slice:
@@ -135,7 +139,11 @@ class PixelNoise(MapNoise):
 
     def _draw(self, streams: Streams) -> np.ndarray:
         normal = self.rings.normal(streams, self.nmaps)
-        return np.sqrt(self._weights) * normal if self._is_diagonal else algebra.colour(self._weights, normal)
+        if self._is_diagonal:
+            normal *= np.sqrt(self._weights)
+        else:
+            algebra.colour(self._weights, normal, self.rings.team)
+        return normal
 
     def _blocks(self) -> np.ndarray:
         if len(self._weights) != 3:
@@ -144,14 +152,19 @@ class PixelNoise(MapNoise):
         blocks[algebra.DIAGONAL] = self._weights
         return blocks
 
+    def _diagonal(self) -> np.ndarray:
+        return self._weights if self._is_diagonal else self._weights[algebra.DIAGONAL]
+
     def restricted(self, keep: np.ndarray) -> "PixelNoise":
         weights = self._weights * keep if self._is_diagonal else algebra.marginalise(self._weights, keep)
         return PixelNoise(self.rings, weights)
 
     @cached_property
     def count(self) -> int:  # type: ignore[override]
-        mine = np.count_nonzero(self._weights) if self._is_diagonal else algebra.rank(self._weights)
-        return int(self.rings.team.sum(mine))
+        team = self.rings.team
+        if self._is_diagonal:
+            return int(team.sum(np.count_nonzero(self._weights)))
+        return int(team.sum(algebra.colour(self._weights, np.zeros((3, self.rings.npix)), team)))
 
     def widened(self, variance: np.ndarray) -> "PixelNoise":
         """Return the noise with a white ``variance`` ``(nmaps, npix)`` added to N."""

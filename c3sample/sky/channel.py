@@ -34,6 +34,8 @@ class Channel:
     beam: np.ndarray
     gain: float
     rows: slice
+    less: Response | None = None
+    """If set, the diffuse emission is the difference between ``response`` and this."""
 
     @property
     def lmax(self) -> int:

@@ -34,6 +34,8 @@ class LinearComponent(ABC):
     settings: ComponentSettings
     mean: np.ndarray
     rms: np.ndarray
+    has_spectrum = True
+    """Whether its maps depend on a channel's bandpass."""
 
     @property
     def label(self) -> str:

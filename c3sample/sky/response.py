@@ -55,8 +55,8 @@ class SignalPath:
         harmonic, tops = [], []
         for component in space.diffuse:
             rows = overlap(channel.rows, slice(0, component.nmaps))
-            if length(rows) and component.is_seen_by(band):
-                self._mix(state, component, rows, space.row_spans[component.label].start)
+            first_row = space.row_spans[component.label].start
+            if length(rows) and band.sees(component.label) and self._mix(state, component, rows, first_row):
                 harmonic.append(rows)
                 tops.append(component.alms.lmax)
         self.rows, self.harmonic_rows = _span([*reached, *harmonic]), _span(harmonic)
@@ -77,8 +77,11 @@ class SignalPath:
                 (variation, Filter(self.packed, source, variation.rings.pixel_area * beam[:, :, None] * same))
             )
 
-    def _mix(self, state: SkyState, component: DiffuseComponent, rows: slice, first_row: int) -> None:
-        mixing = component.mixing(state, self.channel.band, self.channel.response)
+    def _mix(self, state: SkyState, component: DiffuseComponent, rows: slice, first_row: int) -> bool:
+        """Note a component's mean mixing and what varies of it; tell whether it gives any signal."""
+        mixing = _mixing(state, component, self.channel)
+        if all(np.ndim(row) == 0 and row == 0 for row in mixing):
+            return False
         for block in STOKES_BLOCKS:
             if not length(overlap(block, rows)):
                 continue
@@ -90,17 +93,29 @@ class SignalPath:
                 variation = self._variations.setdefault(
                     (rings.nside, lmax, block.start), _Variation(rings, lmax, block)
                 )
-                recipe = partial(self._deviation, state, component, block, mean)
+                recipe = partial(_deviation, state, component, self.channel, block, mean)
                 self._room[0] -= 8 * length(block) * rings.npix
                 if self._room[0] >= 0:
                     recipe = partial(np.asarray, _less(mixing[block], mean, rings))
                 variation.deviations[component.label, block.start] = recipe
+        return True
 
-    def _deviation(
-        self, state: SkyState, component: DiffuseComponent, block: slice, mean: float
-    ) -> np.ndarray:
-        mixing = component.mixing(state, self.channel.band, self.channel.response)
-        return _less(mixing[block], mean, component.rings)
+
+def _mixing(state: SkyState, component: DiffuseComponent, channel: Channel) -> list[float | np.ndarray]:
+    mixing = component.mixing(state, channel.band, channel.response)
+    if channel.less is None:
+        return mixing
+    pairs = zip(mixing, component.mixing(state, channel.band, channel.less), strict=True)
+    # The CMB's F is the same at every bandpass shift, but for rounding.
+    return [
+        0.0 if np.ndim(new) == 0 and abs(new - old) <= 1e-13 * abs(old) else new - old for new, old in pairs
+    ]
+
+
+def _deviation(
+    state: SkyState, component: DiffuseComponent, channel: Channel, block: slice, mean: float
+) -> np.ndarray:
+    return _less(_mixing(state, component, channel)[block], mean, component.rings)
 
 
 def _less(mixing: Sequence[float | np.ndarray], mean: float, rings: RingLayout) -> np.ndarray:
@@ -161,12 +176,18 @@ class SkyResponse:
             maps = self.scratch("map", length(path.rows) * rings.npix).reshape(length(path.rows), rings.npix)
             if path.harmonic_rows != path.rows:
                 maps[:] = 0
-            if length(path.harmonic_rows):
-                packed = self.harmonics(vector, path, skies)
-                synthesize_packed(packed, path.alms, rings, maps[within(path.harmonic_rows, path.rows)])
-            for label, design in path.designs.items():
-                design.add_to(maps[within(design.rows, path.rows)], self.space.view(vector, label))
+            self._fill(maps, vector, path, skies)
             yield maps
+
+    def _fill(
+        self, maps: np.ndarray, vector: np.ndarray, path: SignalPath, skies: dict[Piece, np.ndarray]
+    ) -> None:
+        """Write H a into maps whose rows without diffuse emission are zero."""
+        if length(path.harmonic_rows):
+            packed, rows = self.harmonics(vector, path, skies), within(path.harmonic_rows, path.rows)
+            synthesize_packed(packed, path.alms, path.channel.band.rings, maps[rows])
+        for label, design in path.designs.items():
+            design.add_to(maps[within(design.rows, path.rows)], self.space.view(vector, label))
 
     def add_transposed(
         self, vector: np.ndarray, maps: Iterable[np.ndarray], paths: Sequence[SignalPath] | None = None
@@ -211,5 +232,5 @@ class SkyResponse:
         """Return H a ``(nmaps, npix)`` for one path, in memory of its own."""
         band = path.channel.band
         whole = np.zeros((band.nmaps, band.rings.npix))
-        whole[path.rows] = next(self.maps(vector, [path]))
+        self._fill(whole[path.rows], vector, path, {})
         return whole

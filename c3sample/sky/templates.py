@@ -56,6 +56,8 @@ class Patterns:
 class TemplateComponent(LinearComponent):
     """Amplitudes ``(len(bands), k)``. Each band's maps are in its own unit, and get neither beam nor gain."""
 
+    has_spectrum = False
+
     def __init__(
         self, settings: ComponentSettings, table: files.BandTable, maps: Sequence[np.ndarray]
     ) -> None:
@@ -90,6 +92,8 @@ class TemplateComponent(LinearComponent):
 
 class RelativisticQuadrupole(TemplateComponent):
     """T0 beta^2 q(nu) ((n.v)^2 - 1/3), from the Sun's motion, with one amplitude ``(1, 1)`` for all bands."""
+
+    has_spectrum = True
 
     def __init__(self, settings: ComponentSettings, bands: Sequence[Band]) -> None:
         numbers = (settings.amplitude, settings.amplitude_mean, settings.amplitude_rms)

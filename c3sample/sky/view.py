@@ -1,6 +1,7 @@
 """The model sky as a band and its detectors see it, for the TOD step."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ class SkyView:
     def __init__(self, space: Space, state: SkyState, channel: Channel) -> None:
         self._space, self._state, self._channel = space, state, channel
         self.band = channel.band
-        self._vector = space.pack(state)
         # Only the band's own map and the last detector's are kept, so that detectors cost no memory.
         self._band_map: np.ndarray | None = None
         self._last: tuple[Any, np.ndarray] | None = None
+
+    @cached_property
+    def _vector(self) -> np.ndarray:
+        return self._space.pack(self._state)
 
     def _map(self, channel: Channel) -> np.ndarray:
         response = SkyResponse(self._space, self._state, [channel])
@@ -62,6 +66,25 @@ class SkyView:
         if self._last is None or self._last[0] != name:
             self._last = (name, self._map(channel))
         return self._last[1]
+
+    def change(
+        self, other: "SkyView", detector: int | None, beam_factor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return another view's map less this one's, for a detector or with None for the band.
+
+        The views differ in bandpass shifts alone. One transform does it, without the components that ignore them.
+        """
+        beam = self.band.beam if beam_factor is None else self.band.beam * beam_factor
+        sides = (v._channel if detector is None else v._detector(detector, None) for v in (self, other))
+        old, new = (dataclasses.replace(side, beam=beam) for side in sides)
+        channel = dataclasses.replace(new, gain=self.band.kelvin * new.gain, less=old.response)
+        diffuse = SkyResponse(Space(self._space.diffuse, self.band.team), self._state, [channel])
+        maps = diffuse.whole_map(self._vector, diffuse.paths[0])
+        for component in self._space.linear:
+            for side, factor in ((new, self.band.kelvin), (old, -self.band.kelvin)):
+                if component.has_spectrum and (design := component.design(self._state, side)) is not None:
+                    design.add_to(maps[design.rows], factor * self._state.amplitudes[component.label])
+        return maps
 
     def detector_alm(self, detector: int, lmax: int, shift: float | None = None) -> np.ndarray:
         """Return whole a_lm ``(3, (lmax + 1)^2)`` of the diffuse emission, with no beam and no pixel window."""

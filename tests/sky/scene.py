@@ -61,7 +61,11 @@ def noisy_band(folder, model, seed=0):
         if model == "tod":
             keys["tod"] = TodSettings(filelist=folder, detectors=("a", "b"))
             inverse = dense.without_modes(inverse, np.repeat([[1.0], [0], [0]], NPIX, axis=0))
-        return toy.band("070", 70.0, **keys), lambda band: BandMap.from_blocks(band, values, blocks), inverse
+
+        def binned(band):
+            return BandMap.from_blocks(band, band.rings.scatter(values), band.rings.scatter(blocks))
+
+        return toy.band("070", 70.0, **keys), binned, inverse
     if model == "QUcov":
         root = rng.standard_normal((2 * NPIX, 3 * NPIX)) / 30
         nested = root @ root.T

@@ -127,3 +127,17 @@ def test_relativistic_quadrupole_has_its_published_size(tmp_path):
         np.testing.assert_allclose(
             sky.signal(sky.start(None), label), [size * pattern, 0 * pattern, 0 * pattern], rtol=1e-5
         )
+
+
+@pytest.mark.parametrize("detector", [None, 1])
+def test_the_change_between_views_is_the_difference_of_their_maps(tmp_path, detector):
+    built = scene.build(tmp_path, "tod", changes=varying_index(tmp_path)[1])
+    quadrupole = ComponentSettings(label="q", type="cmb_relquad", kind="template")
+    sky = toy.model([band.settings for band in built.sky.bands.values()], [*built.components, quadrupole])
+    state = random_state(sky).updated("amplitudes", "q", np.ones((1, 1)))
+    old, new = (sky.view(state.updated("shifts", "070", np.array([x, x, 2 * x])), "070") for x in (0.1, 0.9))
+    factor = None if detector is None else np.linspace(1, 2, 5)
+    before, after = (
+        v.band_map() if detector is None else v.detector_map(1, None, factor) for v in (old, new)
+    )
+    np.testing.assert_allclose(old.change(new, detector, factor), after - before, atol=1e-17)

@@ -140,7 +140,7 @@ def test_the_marginal_likelihood_and_its_derivatives():
     assert fit.log_marginal(change) - fit.log_marginal(0 * change) == pytest.approx(
         dense(change) - dense([0, 0]), abs=1e-6
     )
-    gradient, curvature = fit.quadratic(change)
+    (gradient,), (curvature,) = fit.quadratic(change)
     differences = np.array([dense(change + step) - dense(change - step) for step in steps])
     np.testing.assert_allclose(steps @ gradient, differences / 2, rtol=1e-3)
     bends = [2 * dense(change) - dense(change + step) - dense(change - step) for step in steps]
@@ -158,7 +158,7 @@ def test_the_joint_draw_matches_quadrature(orbital):
     )
     density = [scans.dense(covariance, c)[2] - c @ precision @ c / 2 + 5 * np.log1p(c[0]) for c in grid]
 
-    joint = JointDensity([exact_fit(scans, model, [GAIN] * 6)], [np.eye(2)], np.zeros(2), precision, 5)
+    joint = JointDensity([exact_fit(scans, model, [GAIN] * 6)], [np.eye(2)[None]], np.zeros(2), precision, 5)
     draws = joint.draw(rng, jumps=6000)
     assert checks.follows(draws, *checks.grid_moments(grid, np.array(density)))
     assert joint.log_density(joint.peak()[0]) - joint.log_density(grid[np.argmax(density)]) > -1e-3

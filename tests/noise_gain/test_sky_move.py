@@ -100,7 +100,7 @@ def test_the_modes_say_what_a_move_does_to_the_posterior_and_to_each_band(tmp_pa
         before, after = (
             world.templates(state, label, np.arange(48), np.zeros(48)) for state in (chain.sky, moved)
         )
-        assert np.ptp(after[1] - before[1] - modes.responses[label] @ c @ before[1:]) < 1e-12
+        assert np.ptp(after[1] - before[1] - modes.responses[label][0] @ c @ before[1:]) < 1e-12
 
 
 @pytest.mark.parametrize("gain_rms", [0.05, 0.0], ids=["Gaussian", "flat"])

@@ -6,7 +6,8 @@ u = u0 = (1, 1, 0...) and g = g0. With G = t'N^-1 t and h = t'N^-1 (residual), a
     ln L = g0 du.h - g0^2 du.G.du/2 + dg (u.h - g0 u.G.du) - dg^2 u.G.u/2
 
 This is Gaussian in the gains, so they integrate out against their prior, and what remains is a function of
-du and of the walks' strengths. The argument ``change`` is du without the orbital dipole, which is known.
+du and of the walks' strengths. The argument ``change``, (detectors, T - 1), is du without the orbital
+dipole, which is known.
 """
 
 import math
@@ -62,30 +63,36 @@ class BandFit:
 
     def _expand(self, change: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Return ln L at the present gains, the walks' evidence (detectors, 3, scans), G.u and the new h."""
-        shift = np.r_[0.0, change]
+        shift = np.zeros((len(self._gain), self.size + 1, 1))
+        shift[:, 1:, 0] = change
         weights = shift.copy()
-        weights[:2] += 1
-        overlap = self._gram @ weights
-        remaining = self._data - self._gain[..., None] * (self._gram @ shift)
+        weights[:, :2] += 1
+        rows, shape = self._gram.reshape(len(shift), -1, self.size + 1), self._data.shape
+        overlap = (rows @ weights).reshape(shape)
+        remaining = self._data - self._gain[..., None] * (rows @ shift).reshape(shape)
         value = 0.5 * float(np.vdot(self._gain, (self._data + remaining) @ shift))
-        evidence = np.stack([self._gain - 1, remaining @ weights, np.maximum(overlap @ weights, 0)], axis=1)
+        evidence = np.empty((len(shift), 3, shape[1]))
+        evidence[:, walk.ORIGIN] = self._gain - 1
+        evidence[:, walk.SLOPE] = (remaining @ weights)[..., 0]
+        evidence[:, walk.CURVATURE] = np.maximum(overlap @ weights, 0)[..., 0]
         return value, evidence, overlap, remaining
 
     def log_marginal(self, change: np.ndarray) -> float:
         """Return ln of the likelihood with the gains integrated out, up to a constant."""
-        if change[0] <= -1:
+        if change[..., 0].min() <= -1:
             return -math.inf
         value, evidence, _, _ = self._expand(change)
         return value + sum(map(walk.log_evidence, self._priors, evidence))
 
     def quadratic(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient of `log_marginal` and its Gauss-Newton curvature."""
+        """Return the gradient of `log_marginal` and its Gauss-Newton curvature, for each detector."""
         _, evidence, overlap, remaining = self._expand(change)
-        gradient, curvature = np.zeros(self.size), np.zeros((self.size, self.size))
+        gradient = np.empty((len(evidence), self.size))
+        curvature = np.empty((*gradient.shape, self.size))
         for j, prior in enumerate(self._priors):
             mean, variance, _ = walk.posterior(prior, evidence[j])
             gain = 1 + mean
-            gradient += (
+            gradient[j] = (
                 gain @ remaining[j, :, 1:] - (gain * (gain - self._gain[j]) + variance) @ overlap[j, :, 1:]
             )
             coupling = gain * overlap[j, :, 1:].T
@@ -93,7 +100,7 @@ class BandFit:
             absorbed = np.array(
                 [walk.posterior(prior, np.array([origin, row, weight]))[0] for row in coupling]
             )
-            curvature += np.tensordot(gain**2, self._gram[j], 1)[1:, 1:] - absorbed @ coupling.T
+            curvature[j] = np.tensordot(gain**2, self._gram[j], 1)[1:, 1:] - absorbed @ coupling.T
         return gradient, curvature
 
     def draw_drifts(self, rng: np.random.Generator | None) -> None:

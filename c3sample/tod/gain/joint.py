@@ -27,7 +27,7 @@ class Fit(Protocol):
 class JointDensity:
     """The posterior of coefficients c, (K,), which are zero at the present state.
 
-    Each band's fit is taken at ``responses[b] @ c``. All else adds
+    Each band's fit is taken at ``responses[b] @ c``, which may have a leading axis of detectors. All else adds
     ``gradient.c - c.precision.c/2 + jacobian ln(1 + c[0])``; the last term is for a c[0] that scales the sky.
     """
 
@@ -53,8 +53,9 @@ class JointDensity:
             curvature[0, 0] += self.jacobian / (1 + c[0]) ** 2
         for fit, response in zip(self.fits, self.responses, strict=True):
             slope, bend = fit.quadratic(response @ c)
-            gradient += slope @ response
-            curvature += response.T @ bend @ response
+            rows = response.reshape(-1, c.size)
+            gradient += slope.ravel() @ rows
+            curvature += rows.T @ (bend @ response).reshape(rows.shape)
         diagonal = np.diag(curvature)
         scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
         values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))

@@ -83,7 +83,7 @@ class GainModel:
         return np.array([variance, self._continues])
 
     def rough(self, state: GainState, grams: np.ndarray | None) -> GainState:
-        """Return the gains times one factor for each detector, from a pass whose sky is the solar dipole alone.
+        """Return the gains times a factor for each detector, from a pass whose sky is the solar dipole.
 
         The rest of the sky biases each scan's gain, so the factor's error is taken from their scatter.
         """

@@ -1,36 +1,31 @@
 """The sky modes that move with the gains, and what the priors and the map-only bands say about them.
 
-The amplitudes go from a to (1 + c0) a + sum_k c_k v_k. Each v_k is a dipole along the solar one: the CMB's,
-or a band's own. If N amplitudes are free and K of the v_k, the scaling has the Jacobian (1 + c0)^(N - K - 1).
+The amplitudes go from a to (1 + c0) a + sum_k c_k v_k. Each v_k is a dipole along the solar one: that of a
+diffuse component, or a band's own. With N free amplitudes and K of the v_k, the scaling has the Jacobian
+(1 + c0)^(N - K - 1).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from c3sample.sky.templates import SOLAR_DIRECTION
 from c3sample.tod.gain.map_fit import MapFit, Mode
 
 if TYPE_CHECKING:
     from c3sample.compsep.system import AmplitudeSystem
+    from c3sample.instrument.band import Band
+    from c3sample.sky.diffuse import DiffuseComponent
     from c3sample.sky.model import SkyModel
     from c3sample.sky.state import SkyState
     from c3sample.state import ChainState
 
-_LONGITUDE, _LATITUDE = math.radians(264.00), math.radians(48.24)
-DIPOLE_AXES = np.array(
-    [
-        [
-            math.cos(_LATITUDE) * math.cos(_LONGITUDE),
-            math.cos(_LATITUDE) * math.sin(_LONGITUDE),
-            math.sin(_LATITUDE),
-        ]
-    ]
-)
+DIPOLE_AXES = SOLAR_DIRECTION.reshape(1, 3)
 """Galactic unit vectors, (D, 3), of the dipoles for which the first pass has templates."""
 SOLAR_DIPOLE = 3362.7e-6 * DIPOLE_AXES[0]
 """In K_CMB. Only a cold start assumes it."""
@@ -38,12 +33,15 @@ SOLAR_DIPOLE = 3362.7e-6 * DIPOLE_AXES[0]
 
 @dataclass(frozen=True)
 class Dipole:
-    """A few amplitudes of one component, and the dipoles in K_CMB, (D,), that they add to bands."""
+    """A few amplitudes of one component, which add a dipole along one of DIPOLE_AXES to some bands."""
 
     label: str
     places: tuple[int, np.ndarray]
     values: np.ndarray
+    axis: int
+    bands: Collection[str]
     responses: dict[str, np.ndarray]
+    """For TOD bands, the dipole in K_CMB that each detector sees, or (1,) if all see the same."""
 
     def add_to(self, vector: np.ndarray, system: AmplitudeSystem, amount: float) -> np.ndarray:
         system.space.view(vector, self.label)[self.places] += amount * self.values
@@ -62,7 +60,7 @@ class SkyModes:
     precision: np.ndarray
     jacobian: int
     responses: dict[str, np.ndarray]
-    """For each TOD band, (1 + D, modes): the change in its sky's scale and dipoles."""
+    """For each TOD band, (detectors, 1 + D, modes): the change in the sky's scale and dipoles."""
     maps: Sequence[MapFit]
 
     def draw_map_gains(self, c: np.ndarray, rng: np.random.Generator | None) -> dict[str, float] | None:
@@ -84,23 +82,36 @@ class SkyModes:
         return self.system.unpack(replace(self.state, gains={**self.state.gains, **map_gains}), amplitudes)
 
 
-def _dipoles(sky: SkyModel, state: SkyState, labels: Sequence[str]) -> Iterator[Dipole]:
-    for axis, unit in zip(DIPOLE_AXES, np.eye(len(DIPOLE_AXES)), strict=True):
-        for label in labels:
-            component = sky.components[label]
-            if component.settings.type == "cmb" and sky.diffuse[label].alms.lmax >= 1:
-                alms = sky.diffuse[label].alms
-                places = np.flatnonzero(alms.l == 1)
-                # axis.n in real harmonics, for m = -1, 0, 1, in uK.
-                values = (
-                    math.sqrt(4 * math.pi / 3) * np.array([axis[1], axis[2], -axis[0]])[alms.m[places] + 1]
-                )
-                bands = [band for band in sky.bands.values() if band.sees(label)]
-                responses = {b.label: 1e-6 * state.gains[b.label] * b.beam[0, 1] * unit for b in bands}
-                yield Dipole(label, (0, places), values, responses)
-            elif component.settings.type == "md":
-                for row, name in enumerate(component.bands):
-                    yield Dipole(label, (row, np.arange(1, 4)), axis, {name: sky.bands[name].kelvin * unit})
+def _detector_dipoles(component: DiffuseComponent, state: SkyState, band: Band) -> np.ndarray:
+    """Return the dipole in K_CMB that each detector sees of a unit one; NaN if mixing gives it another shape."""
+    shifts, tod = state.shifts[band.label], band.settings.tod
+    mixing = [component.mixing(state, band)[0]]
+    if np.ndim(mixing[0]):
+        return np.array([np.nan])
+    if tod is not None and tod.leakage:
+        responses = [band.detector_response(j, shifts[0] + offset) for j, offset in enumerate(shifts[1:])]
+        mixing = [component.mixing(state, band, response)[0] for response in responses]
+    return band.kelvin * state.gains[band.label] * band.beam[0, 1] * np.array(mixing)
+
+
+def _dipoles(sky: SkyModel, state: SkyState, labels: Collection[str], tod: Sequence[str]) -> Iterator[Dipole]:
+    for index, axis in enumerate(DIPOLE_AXES):
+        # axis.n in real harmonics, for m = -1, 0, 1.
+        harmonics = math.sqrt(4 * math.pi / 3) * np.array([axis[1], axis[2], -axis[0]])
+        for component in sky.diffuse.values():
+            if component.label in labels and component.alms.lmax >= 1:
+                bands = {name: band for name, band in sky.bands.items() if component.is_seen_by(band)}
+                responses = {
+                    name: _detector_dipoles(component, state, bands[name]) for name in tod if name in bands
+                }
+                if all(np.isfinite(response).all() for response in responses.values()):
+                    places = np.flatnonzero(component.alms.l == 1)
+                    values = harmonics[component.alms.m[places] + 1]
+                    yield Dipole(component.label, (0, places), values, index, bands, responses)
+        for offsets in (offsets for offsets in sky.offsets if offsets.label in labels):
+            for row, name in enumerate(offsets.bands):
+                responses = {name: np.array([sky.bands[name].kelvin])} if name in tod else {}
+                yield Dipole(offsets.label, (row, np.arange(1, 4)), axis, index, [name], responses)
 
 
 def _can_move(system: AmplitudeSystem, direction: np.ndarray) -> bool:
@@ -145,7 +156,7 @@ def sky_modes(
     def vector(dipole: Dipole | None) -> np.ndarray:
         return scaled if dipole is None else dipole.add_to(np.zeros(scaled.size), system, 1.0)
 
-    dipoles = [dipole for dipole in _dipoles(sky, state, labels) if _can_move(system, vector(dipole))]
+    dipoles = [dipole for dipole in _dipoles(sky, state, labels, tod) if _can_move(system, vector(dipole))]
     # Until they are first drawn the amplitudes may be anything, and the Jacobian could run away.
     scales = may_scale and chain.iteration > 1 and system.allows(scaled)
     scales = scales and _tod_sky_is_free(sky, system, state, tod)
@@ -157,15 +168,17 @@ def sky_modes(
         return np.array([system.dot(vector(direction), image) for direction in directions])
 
     def mode(dipole: Dipole | None, band: str) -> Mode | None:
-        if dipole is not None and band not in dipole.responses:
+        if dipole is not None and band not in dipole.bands:
             return None
         return system.unpack(state, vector(dipole)), labels if dipole is None else [dipole.label]
 
-    responses = {name: np.zeros((1 + len(DIPOLE_AXES), len(directions))) for name in tod}
-    for name, response in responses.items():
-        response[0, 0] = scales
+    responses = {}
+    for name in tod:
+        response = np.zeros((len(sky.bands[name].detectors) or 1, 1 + len(DIPOLE_AXES), len(directions)))
+        response[:, 0, 0] = scales
         for column, dipole in enumerate(dipoles, start=int(scales)):
-            response[1:, column] = dipole.responses.get(name, 0.0)
+            response[:, 1 + dipole.axis, column] = dipole.responses.get(name, 0.0)
+        responses[name] = response
     maps = [
         MapFit(sky, state, data, [mode(direction, name) for direction in directions])
         for name, data in chain.maps.items()

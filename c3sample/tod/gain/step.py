@@ -86,7 +86,7 @@ def draw_gains(
         change = response @ drawn
         gains[label] = fit.draw_gains(change, generator("walk", label))
         if label in loose:
-            factors[label] = float((1 + change[0]) / (1 + response[0, :shared] @ drawn[:shared]))
+            factors[label] = float((1 + change[0, 0]) / (1 + response[0, 0, :shared] @ drawn[:shared]))
     return GainDraw(gains, state.sky if modes is None else modes.moved(drawn[:shared], map_gains), factors)
 
 
@@ -118,15 +118,15 @@ def _joint_density(
     shared = 0 if modes is None else modes.gradient.size
     size = shared + len(loose)
     gradient, precision = np.zeros(size), np.zeros((size, size))
-    responses = {label: np.zeros((fit.size, size)) for label, fit in fits.items()}
+    responses = {label: np.zeros((len(fit.state.gain), fit.size, size)) for label, fit in fits.items()}
     for column, label in enumerate(loose, start=shared):
-        responses[label][0, column] = 1
+        responses[label][:, 0, column] = 1
     jacobian = 0
     if modes is not None:
         gradient[:shared], precision[:shared, :shared] = modes.gradient, modes.precision
         jacobian = 0 if optimize else modes.jacobian
         for label, response in responses.items():
-            response[:, :shared] = modes.responses[label]
+            response[..., :shared] = modes.responses[label]
     maps = [] if modes is None else modes.maps
     every_response = [*responses.values(), *[np.eye(shared, size)] * len(maps)]
     return JointDensity([*fits.values(), *maps], every_response, gradient, precision, jacobian)

@@ -167,8 +167,8 @@ def write_simulation(
         "SAMPLE_SIGNAL_AMPLITUDES": True,
         "SAMPLE_SPECTRAL_INDICES": True,
         "SAMPLE_POWSPEC": True,
-    } | simulation.keys
-    text = parameter_text(general, band_keys, component_keys)
+    }
+    text = parameter_text(general, band_keys, component_keys, simulation.keys)
     team.on_root(lambda: (out / "param.txt").write_text(text, encoding="utf-8"))
     return out / "param.txt"
 

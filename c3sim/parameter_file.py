@@ -25,8 +25,13 @@ def _block(keys: Keys, suffix: str = "") -> str:
     return "".join(f"{name:{width}} = {_text(value)}\n" for name, value in lines.items())
 
 
-def parameter_text(general: Keys, bands: Sequence[Keys], components: Sequence[Keys]) -> str:
-    """Return the file's text. The keys of bands and components come without their numbers."""
+def parameter_text(general: Keys, bands: Sequence[Keys], components: Sequence[Keys], own: Keys) -> str:
+    """Return the file's text. The keys of bands and components come without their numbers.
+
+    The description's ``own`` keys come last, where they beat any other.
+    """
+    own = {name.upper(): value for name, value in own.items()}
+    general = {name: value for name, value in general.items() if name not in own}
     blocks = [
         "# The analysis of a simulation. Its truth, in truth.h5, was drawn from the priors below.\n",
         _block({"NUMBAND": len(bands), "NUM_SIGNAL_COMPONENTS": len(components)} | general),
@@ -36,4 +41,4 @@ def parameter_text(general: Keys, bands: Sequence[Keys], components: Sequence[Ke
             for number, keys in enumerate(components, 1)
         ),
     ]
-    return "\n".join(blocks)
+    return "\n".join([*blocks, _block(own)] if own else blocks)

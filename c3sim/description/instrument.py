@@ -12,6 +12,10 @@ Faults = Iterator[tuple[str, str]]
 NSIDES = tuple(2**order for order in range(14))
 CMB_UNITS = ("uK_cmb", "mK_cmb", "K_cmb")
 _INTENSITY_BANDPASSES = ("HFI_submm", "DIRBE")
+# Shifts of six times this share of the frequency leave the widest bandpass above 0 GHz.
+_WIDEST_SHIFT = 1 / 30
+# In uK: float32 rounds a diode's 12 K to a few uK.
+_LEAST_DIODE_NOISE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +142,9 @@ class Band:
     def faults(self) -> Faults:
         if self.lmax > 4 * self.nside:
             yield "lmax", f"is above 4 nside = {4 * self.nside}"
+        for name, owner in (("shift_rms", self), ("tod.shift_rms", self.tod)):
+            if owner is not None and owner.shift_rms > _WIDEST_SHIFT * self.frequency:
+                yield name, f"is above {_WIDEST_SHIFT * self.frequency:g}, a thirtieth of the frequency"
         yield from self._bandpass_faults()
         yield from self._map_faults() if self.tod is None else self._tod_faults(self.tod)
 
@@ -152,6 +159,9 @@ class Band:
             return
         if self.bandpass_file is None and not 0 < self.width < self.frequency:
             yield "width", "must lie between 0 and the frequency, unless there is a bandpass_file"
+        for label, detector in self.detectors.items():
+            if self.bandpass_file is None and abs(detector.bandpass_offset) > 0.2 * self.width:
+                yield f"detectors.{label}.bandpass_offset", "is more than a fifth of the band's width"
         units = ("MJy/sr",) if self.bandpass in _INTENSITY_BANDPASSES else CMB_UNITS
         if self.unit not in units:
             yield "unit", f"must be {' or '.join(units)} for the bandpass {self.bandpass}"
@@ -174,6 +184,9 @@ class Band:
             yield "detectors", "a WMAP band needs four, all with the same theta, phi and psi"
         if tod.experiment == "WMAP" and len({each.polarisation for each in self.detectors.values()}) > 1:
             yield "detectors", "a WMAP band has one polarisation angle; its last two detectors flip Q and U"
+        for label, detector in self.detectors.items():
+            if tod.diodes and detector.sigma0 < _LEAST_DIODE_NOISE:
+                yield f"detectors.{label}.sigma0", f"must be at least {_LEAST_DIODE_NOISE:g} with diodes"
         if self.unit not in CMB_UNITS:
             yield "unit", f"must be {' or '.join(CMB_UNITS)} in a band with a tod table"
         if self.stokes == "QU":

@@ -9,6 +9,7 @@ from c3sim.description.tables import rule
 from c3sim.sky.seds import DIFFUSE_LAWS, SOURCE_LAWS, Law
 
 SPECTRA = ("TT", "TE", "EE", "BB")
+_POSITIVE_PARAMETERS = ("T", "Te", "nu_p", "W_AME")
 PARAMETRIC_SPECTRA = ("power_law", "exp", "gauss", "power_law_gauss")
 
 
@@ -85,6 +86,8 @@ def _parameter_faults(law: Law, parameters: dict[str, Parameter]) -> Faults:
     for name in law.parameters:
         if name not in parameters:
             yield f"parameters.{name}", "is missing"
+        elif name in _POSITIVE_PARAMETERS and parameters[name].bounds[0] <= 0:
+            yield f"parameters.{name}.limits", "must be given, and lie above 0"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,14 @@ from c3sim.sky.model import TrueSky
 from c3sim.tod import beams, electronics, noise, scanning
 from c3sim.tod.instrument import TodBand, TrueDetector
 from c3sim.tod.scanning import Period
+from c3store.errors import InputError
 from c3store.scans import Header, RawScan
 from c3store.team import Team
 
 # How far off a flagged sample is, in sigma0: enough that using one spoils a fit.
 _GLITCH_HEIGHT = 30.0
+# Commander holds counts in float32, which is exact up to here.
+_MOST_COUNTS = 2**24
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,14 @@ class Observer:
             return electronics.split_into_diodes(
                 generator, stream, gain, detector.model.diode_weight, white, self.rate, effects.quantisation
             )
-        return np.rint(stream).astype(np.int32) if band.counts else stream.astype(np.float32)
+        if not band.counts:
+            return stream.astype(np.float32)
+        if np.abs(stream).max() > _MOST_COUNTS:
+            raise InputError(
+                f"key bands.{band.label}.detectors.{detector.label}.sigma0: is so small that scan "
+                f"{period.id} exceeds {_MOST_COUNTS} counts; lower sigma_per_count, or turn off quantisation"
+            )
+        return np.rint(stream).astype(np.int32)
 
     def scan(self, scan_id: int) -> RawScan:
         band, strategy, period = self.band, self.strategy, self.periods[scan_id - 1]

@@ -58,3 +58,22 @@ def test_a_chain_recovers_the_truth(tmp_path, preset, options):
     result = launch.python("-m", "c3sample", "run", make(preset, tmp_path, **options), timeout=3000)
     assert result.returncode == 0, result.stderr
     assert main(["validate", str(tmp_path)]) == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("bands", "switches", "status"),
+    [
+        ("030,K,353", [], 0),
+        ("030,K,353", ["--BAND_TOD_SIDELOBES001=F"], 1),
+        ("030,K,353", ["--BAND_TOD_ORBITAL_DIPOLE001=pencil"], 1),
+        ("030,K,353", ["--BAND_TOD_SAMPLE_BANDPASS001=none"], 1),
+        ("044,K,353", ["--BAND_TOD_SPIKE001=F"], 1),
+    ],
+)
+def test_the_demos_terms_are_too_strong_to_leave_out(tmp_path, bands, switches, status):
+    """On half of the demo's bands, which is quicker and tells less."""
+    param = make("demo", tmp_path, bands=bands)
+    result = launch.python("-m", "c3sample", "run", param, "--NUM_GIBBS_ITER=80", *switches, timeout=3000)
+    assert result.returncode == 0, result.stderr
+    assert main(["validate", str(tmp_path)]) == status

@@ -46,6 +46,8 @@ def test_every_preset_loads():
         ("sky.diffuse.dust.map=nowhere.fits", "nowhere.fits does not exist"),
         ("sky.templates.zodi.peaks.999=1", "key sky.templates.zodi.peaks.999: is not a band"),
         ('keys.VERBOSITY="1\\nOPERATION = optimize"', "key keys.VERBOSITY:"),
+        ("sky.diffuse.dust.parameters.T.rms=5", "key sky.diffuse.dust.parameters.T.limits: must be given"),
+        ("bands.030.tod.shift_rms=5", "key bands.030.tod.shift_rms: is above 0.946667"),
         ("sidelobes", "write dotted.key=value"),
     ],
 )

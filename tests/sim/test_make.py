@@ -208,6 +208,22 @@ def test_lfi_data_have_the_published_noise_flags_and_mask(tmp_path):
     )
 
 
+def test_a_descriptions_own_keys_beat_the_others(tmp_path):
+    own = ["keys.band_lmax001=12", "keys.OPERATION=optimize", "bands.023.keys.BAND_MASKFILE='my mask.fits'"]
+    keys = read_parameters(make("tiny", tmp_path, scans=1, overrides=own))
+    assert (keys["BAND_LMAX001"], keys["OPERATION"], keys["BAND_MASKFILE002"]) == (
+        "12",
+        "optimize",
+        "my mask.fits",
+    )
+
+
+def test_counts_that_overflow_are_refused(tmp_path, capsys):
+    assert main(["make", "tiny", str(tmp_path), "--set", "bands.030.detectors.28M.sigma0=1e-6"]) == 2
+    assert "key bands.030.detectors.28M.sigma0: is so small" in capsys.readouterr().err
+    assert not (tmp_path / "param.txt").exists()
+
+
 def test_the_manuals_example_is_made(tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "simulations.md").read_text()
     (tmp_path / "mine.toml").write_text(manual.split("```toml\n")[1].split("```")[0])

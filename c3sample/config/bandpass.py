@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from c3sample.config.declare import Checker, Scope, each, key
-from c3sample.config.indices import SmoothedNoise
+from c3sample.config.smoothing import SmoothedNoise
 
 _WITHOUT_PROFILE = ("delta", "dame")
 
@@ -150,6 +150,15 @@ class CalibrationSettings:
     @property
     def is_sampled(self) -> bool:
         return self.sample_gain or self.sample_shift or self.sample_noise_scale
+
+    @property
+    def gain_is_joint(self) -> bool:
+        """Whether the gain is drawn exactly, along with the amplitudes."""
+        return self.sample_gain and self.fits_all_components and self.mask is None and self.gain_rms >= 0
+
+    @property
+    def is_joint(self) -> bool:
+        return self.gain_is_joint or self.sample_shift
 
     @property
     def fits_all_components(self) -> bool:

@@ -1,74 +1,19 @@
 """The spectral parameters of a diffuse component: their priors, their layout on the sky and their sampler."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from c3sample.config.declare import Checker, Scope, each, key, only
+from c3store.textfile import parse_real
 
 if TYPE_CHECKING:
     from c3sample.sky.seds import Sed, SedParameter
 
 _KNOWN_PARAMETERS = ("BETA", "T", "T_E", "NU_P", "ALPHA", "C_S", "W_AME", "EM")
 _SELF_TUNING = "the proposals tune themselves"
-
-
-@dataclass(frozen=True, kw_only=True)
-class SmoothingScale:
-    number: int = 1
-    fwhm: float = key(
-        "SMOOTHING_SCALE_FWHM", default=0.0, low=0, help="The common beam of a pixel fit, in arcmin."
-    )
-    nside: int = key(
-        "SMOOTHING_SCALE_NSIDE", nside=True, help="The grid of a pixel fit, and of its parameters."
-    )
-    lmax: int = key(
-        "SMOOTHING_SCALE_LMAX",
-        default=0,
-        derive=lambda s: 3 * s.nside - 1,
-        default_text="3 nside - 1",
-        low=0,
-        help="The last multipole of the smoothed maps.",
-    )
-    pixel_window: Path | str = key(
-        "SMOOTHING_SCALE_PIXWIN",
-        default="compute",
-        choices=("compute", "none"),
-        help="The pixel window of the smoothed maps.",
-    )
-    map_fwhm: float = key(
-        "SMOOTHING_SCALE_FWHM_POSTPROC",
-        default=0.0,
-        low=0,
-        help="The FWHM in arcmin by which a map of regions or pixels is smoothed before it enters the model.",
-    )
-
-    def check_files(self, check: Checker) -> None:
-        from c3sample.sphere.fits import read_pixel_window
-
-        if isinstance(self.pixel_window, Path):
-            with check.at("pixel_window"):
-                read_pixel_window(self.pixel_window, self.nside, self.lmax)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SmoothedNoise:
-    rms: Path | str = key(
-        "BAND_NOISE_RMS&&&_SMOOTH<M>",
-        default="native",
-        choices=("native", "none"),
-        help="The band's rms map at this smoothing scale; "
-        "`native` sums its own weights, `none` leaves it out.",
-    )
-
-    def check_files(self, check: Checker) -> None:
-        from c3sample.sphere.fits import read_map
-
-        scale = next(s for s in check.settings.smoothing_scales if s.number == check.scope.entry("M"))
-        if isinstance(self.rms, Path):
-            with check.at("rms"):
-                read_map(self.rms, scale.nside, 1)
 
 
 def _sed(scope: Scope) -> "Sed | None":
@@ -84,6 +29,14 @@ def _parameter(scope: Scope) -> "SedParameter":
     sed = _sed(scope)
     assert sed is not None
     return next(parameter for parameter in sed.parameters if parameter.key == scope.entry("P"))
+
+
+def _given_start(scope: Scope) -> float:
+    """Return the file's default value, which limits that the file leaves out must not exclude."""
+    entry = scope.find("COMP_<P>_DEFAULT", "COMP_DEFAULT_<P>")
+    with suppress(ValueError):
+        return parse_real(entry.text if entry else "")
+    return _parameter(scope).default
 
 
 def _default_rms(scope: Scope) -> float | None:
@@ -206,14 +159,14 @@ class ParameterSettings:
     low: float = key(
         "COMP_<P>_PRIOR_UNI_LOW",
         old="COMP_PRIOR_UNI_<P>_LOW",
-        derive=lambda s: _parameter(s).low,
+        derive=lambda s: min(_parameter(s).low, _given_start(s)),
         default_text="the SED's",
         help="The lower limit.",
     )
     high: float = key(
         "COMP_<P>_PRIOR_UNI_HIGH",
         old="COMP_PRIOR_UNI_<P>_HIGH",
-        derive=lambda s: _parameter(s).high,
+        derive=lambda s: max(_parameter(s).high, _given_start(s)),
         default_text="the SED's",
         help="The upper limit.",
     )

@@ -9,9 +9,9 @@ from c3sample.config.component import ComponentSettings
 from c3sample.config.declare import Checker, numbered, section
 from c3sample.config.general import RunSettings
 from c3sample.config.grammar import Overrides, ParameterFile, resolve
-from c3sample.config.indices import SmoothingScale
 from c3sample.config.label_checks import check_starts, check_tables
 from c3sample.config.reading import Reading
+from c3sample.config.smoothing import SmoothingScale
 from c3sample.config.solver import SolverSettings
 
 __all__ = ["RunSettings", "Settings", "load_settings"]

@@ -1,6 +1,7 @@
 """The spectral parameters of one diffuse component: their state, mixing coefficients and record."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 import healpy
 import numpy as np
 
-from c3sample.config.indices import GroupSettings, ParameterSettings, SedSettings, SmoothingScale
+from c3sample.config.indices import GroupSettings, ParameterSettings, SedSettings
+from c3sample.config.smoothing import SmoothingScale
 from c3sample.instrument.bandpass import Response
 from c3sample.sky.mixing import Mixing
 from c3sample.sky.patches import Patches
@@ -17,6 +19,8 @@ from c3sample.sky.spectrum import STOKES_GROUPS
 from c3sample.sphere.fits import read_map
 from c3sample.sphere.layout import RingLayout
 from c3store.errors import InputError
+
+log = logging.getLogger("c3sample")
 
 Field = float | np.ndarray
 """One Stokes row of a quantity: a number if it is uniform, and else this rank's pixels."""
@@ -28,6 +32,11 @@ class IndexState:
 
     fields: Mapping[str, tuple[Field, ...]]
     values: Mapping[tuple[str, int], np.ndarray]
+
+    def with_field(self, key: str, rows: Sequence[int], field: Field) -> "IndexState":
+        """Return the state with some Stokes rows of a parameter replaced, and ``values`` as they are."""
+        changed = tuple(field if row in rows else old for row, old in enumerate(self.fields[key]))
+        return IndexState({**self.fields, key: changed}, self.values)
 
 
 def checked_map(maps: np.ndarray, settings: ParameterSettings, source: str) -> np.ndarray:
@@ -94,9 +103,8 @@ class IndexModel:
     def with_values(self, state: IndexState, name: tuple[str, int], values: np.ndarray) -> IndexState:
         """Return the state with other values of one parameter in one Stokes group."""
         patches = self.patches[name]
-        painted = patches.paint(values)
-        rows = tuple(painted if row in patches.rows else old for row, old in enumerate(state.fields[name[0]]))
-        return IndexState({**state.fields, name[0]: rows}, {**state.values, name: values})
+        painted = state.with_field(name[0], patches.rows, patches.paint(values))
+        return IndexState(painted.fields, {**state.values, name: values})
 
     def typical(self, state: IndexState) -> IndexState:
         """Return the state with each parameter at its sky mean, which Q and U share."""
@@ -151,6 +159,8 @@ class IndexModel:
         file: Path | None = settings.region_start or settings.input_map
         if init is not None and path in init:
             maps = checked_map(init[path], settings, f"{init}, {path}")
+            if not settings.is_sampled and not file and not np.allclose(maps, settings.default, rtol=1e-6):
+                log.warning("%s is held at the initial sample's value, not at %g", path, settings.default)
         elif file is not None:
             maps = checked_map(read_map(file), settings, str(file))
         else:

@@ -5,7 +5,8 @@ from pathlib import Path
 import healpy
 import numpy as np
 
-from c3sample.config.indices import GroupSettings, ParameterSettings, SmoothingScale
+from c3sample.config.indices import GroupSettings, ParameterSettings
+from c3sample.config.smoothing import SmoothingScale
 from c3sample.sphere.fits import read_map
 from c3sample.sphere.layout import AlmLayout, RingLayout
 from c3sample.sphere.transform import adjoint, synthesize

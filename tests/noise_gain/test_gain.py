@@ -191,8 +191,9 @@ def rough_grams(factors):
         (0.002, [1.05] * 6, 1.0, False),
         (0.1, [-2.5e4, -2.6e4, -2.4e4] * 2, -2.5e4, True),
         (0.1, [40, -25, 3, 70, -9, 11], 1.0, False),
+        (0.1, [0.02, -0.01, 0.03, 0.0, 0.01, -0.02], 1.0, False),
     ],
-    ids=["wide prior", "narrow prior", "placeholder", "dipole drowned"],
+    ids=["wide prior", "narrow prior", "placeholder", "dipole drowned", "no dipole"],
 )
 def test_a_rough_start_moves_the_prior_only_for_a_placeholder(caplog, level_rms, factors, gain, recentred):
     model = gain_model(level_rms=level_rms)

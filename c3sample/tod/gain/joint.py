@@ -27,8 +27,8 @@ class Fit(Protocol):
 class JointDensity:
     """The posterior of coefficients c, (K,), which are zero at the present state.
 
-    Each band's fit is taken at ``responses[b] @ c``, which may have a leading axis of detectors. All else adds
-    ``gradient.c - c.precision.c/2 + jacobian ln(1 + c[0])``; the last term is for a c[0] that scales the sky.
+    Each band's fit is taken at ``responses[b] @ c``, which may have a leading axis of detectors. The priors
+    add ``gradient.c - c.precision.c/2 + jacobian ln(1 + c[0])``; the last is for a c[0] that scales the sky.
     """
 
     fits: Sequence[Fit]

@@ -23,17 +23,12 @@ Mode = tuple["SkyState", Collection[str]]
 """A state that holds a mode's amplitudes, and the labels of the components in which it has any."""
 
 
-def _has_exact_gain_draw(data: BandMap) -> bool:
-    own = data.band.settings.calibration
-    return own.sample_gain and own.fits_all_components and own.mask is None and own.gain_rms >= 0
-
-
 class MapFit:
     """A mode is None if the band does not see it. Making one is collective; using it is not."""
 
     def __init__(self, sky: SkyModel, state: SkyState, data: BandMap, modes: Sequence[Mode | None]) -> None:
         self.label = label = data.band.label
-        self._knob = gain_knob(data.band, state) if _has_exact_gain_draw(data) else None
+        self._knob = gain_knob(data.band, state) if data.band.settings.calibration.gain_is_joint else None
 
         def images(mode: Mode | None, residual_of: np.ndarray | None = None) -> list[np.ndarray | None]:
             if mode is None:

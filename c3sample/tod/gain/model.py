@@ -82,6 +82,17 @@ class GainModel:
         variance = np.where(self._continues, drift**2 * self._days, self.settings.level_rms**2)
         return np.array([variance, self._continues])
 
+    def rescaling_prior(self, state: GainState) -> tuple[float, float]:
+        """Return the slope and the curvature, at k = 1, of ln(prior x Jacobian) for all gains times k."""
+        slope = curvature = 0.0
+        for gain, drift in zip(state.gain / state.reference[:, None], state.drift, strict=True):
+            variance, memory = self.prior(drift)
+            free = variance > 0
+            steps = (gain - memory * np.roll(gain, 1))[free]
+            slope += free.sum() - steps @ ((steps - 1 + memory[free]) / variance[free])
+            curvature += free.sum() + steps @ (steps / variance[free])
+        return slope, curvature
+
     def rough(self, state: GainState, grams: np.ndarray | None) -> GainState:
         """Return the gains times a factor for each detector, from a pass whose sky is the solar dipole.
 
@@ -96,9 +107,10 @@ class GainModel:
             [_common_factor(*sums) for sums in zip(slopes, curvatures, strict=True)]
         ).T
         # Files often hold a placeholder, such as 1, or a gain in another unit.
-        wrong = (abs(factor - 1) > np.maximum(5 * np.sqrt(prior_variance + variance), 0.3)) & (
-            factor**2 > 25 * variance
-        )
+        far = abs(factor - 1) > np.maximum(5 * np.sqrt(prior_variance + variance), 0.3)
+        # Simulated data may have no solar dipole, and then say nothing of the gain.
+        seen = factor**2 > 25 * variance
+        wrong, variance = far & seen, np.where(seen, variance, np.inf)
         if wrong.any():
             log.warning(
                 "the solar dipole gives gains %s times those in the TOD files, far outside "

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from c3sample.compsep.transport import may_move
 from c3sample.sky.templates import SOLAR_DIRECTION
 from c3sample.tod.gain.map_fit import MapFit, Mode
 
@@ -83,7 +84,7 @@ class SkyModes:
 
 
 def _detector_dipoles(component: DiffuseComponent, state: SkyState, band: Band) -> np.ndarray:
-    """Return the dipole in K_CMB that each detector sees of a unit one; NaN if mixing gives it another shape."""
+    """Return the dipole in K_CMB that each detector sees of a unit one; NaN if the mixing distorts it."""
     shifts, tod = state.shifts[band.label], band.settings.tod
     mixing = [component.mixing(state, band)[0]]
     if np.ndim(mixing[0]):
@@ -133,21 +134,11 @@ def _tod_sky_is_free(sky: SkyModel, system: AmplitudeSystem, state: SkyState, to
     return True
 
 
-def _free_labels(sky: SkyModel) -> list[str]:
-    groups = sky.settings.solver.groups
-    return [
-        label
-        for label, component in sky.components.items()
-        if sky.settings.run.sample_amplitudes
-        and (not groups or any(group.holds(label, component.settings.type) for group in groups))
-    ]
-
-
 def sky_modes(
     sky: SkyModel, chain: ChainState, tod: Sequence[str], may_scale: bool = True
 ) -> SkyModes | None:
     """Return the modes that are free to move, for the TOD bands ``tod``, or None if there are none."""
-    state, labels = chain.sky, _free_labels(sky)
+    state, labels = chain.sky, [label for label in sky.components if may_move(sky, label)]
     if not labels:
         return None
     system = sky.system(state, {}, labels)

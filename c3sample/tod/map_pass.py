@@ -49,12 +49,14 @@ class MapSums:
     """Sums on the band's rings, in powers of K_CMB, and the state after the pass.
 
     The rows of ``total``, and of each of ``detectors``, are those of rho and then those of W. ``extras``
-    holds the rho of other streams.
+    holds the rho of other streams. If the orbital dipole o is among them, and there is one horn,
+    ``orbital_products`` is sum w o e / g and sum w o^2 over all ranks.
     """
 
     total: np.ndarray
     detectors: list[np.ndarray]
     extras: dict[str, np.ndarray]
+    orbital_products: np.ndarray
     state: TodState
 
 
@@ -63,6 +65,7 @@ class _CellSums:
     cells: Cells
     scales: np.ndarray
     streams: dict[str, np.ndarray]
+    orbital_products: np.ndarray
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -103,7 +106,11 @@ class _Pass:
         gains, sigma0 = signal.gains(rows), self.state.xi[signal.detector, rows, 0]
         accepted = self.state.reasons[signal.detector, rows] == Reason.ACCEPTED
         scales = np.column_stack([gains, gains**2]) * (accepted / sigma0**2)[:, None]
-        return _CellSums(cells, scales, streams)
+        products = np.zeros(2)
+        if "orb" in streams and not self.band.is_differential:
+            weighted = np.repeat(scales[:, 0], np.diff(cells.edges)) * residual.orbital[1:]
+            products[:] = [np.einsum("c,c", weighted, streams[name][1:, 0]) for name in ("res", "orb")]
+        return _CellSums(cells, scales, streams, products)
 
     def _draw_noise(self, detector: int, residual: Residual) -> np.ndarray:
         """Draw xi and the correlated noise of each scan, and leave the white part in the residual."""
@@ -175,11 +182,13 @@ def bin_residuals(
     sums = np.zeros((footprint.size, nmaps * (nmaps + 3) // 2))
     extras = {name: np.zeros((footprint.size, nmaps)) for name in request.extras}
     total, detectors = np.zeros((sums.shape[1], band.band.rings.npix)), []
+    products = np.zeros(2)
     for signal in detector_signals(band, skies, work.state, clock):
         batches = band.scans.batches(state.reasons[signal.detector] == Reason.ACCEPTED)
         # Adding in the order of the batches, on this thread alone, rounds alike with any number of threads.
         for part in clock.map(band.team, "binning", partial(work.sum_batch, signal), batches):
             work.add(signal.detector, part, sums, extras)
+            products += part.orbital_products
         if request.by_detector:
             with clock("pixel exchange"):
                 detectors.append(np.zeros(total.shape, np.float32))
@@ -188,6 +197,5 @@ def bin_residuals(
     with clock("pixel exchange"):
         if not request.by_detector:
             footprint.exchange.accumulate(sums, total)
-        return MapSums(
-            total, detectors, {name: footprint.on_rings(t) for name, t in extras.items()}, work.state
-        )
+        on_rings = {name: footprint.on_rings(table) for name, table in extras.items()}
+    return MapSums(total, detectors, on_rings, band.team.sum(products), work.state)

@@ -18,6 +18,7 @@ from c3sample.streams import Streams
 from c3sample.tod import records, steps
 from c3sample.tod.band import TodBand, allot
 from c3sample.tod.calibration_pass import gather_sums
+from c3sample.tod.gain.absolute import draw_absolute_gains
 from c3sample.tod.gain.step import BandSums, draw_gains
 from c3sample.tod.likelihood import log_likelihood
 from c3sample.tod.residency import choose_mode, store_path
@@ -61,7 +62,7 @@ class TodModel:
         self.storage = choose_mode(settings.run, own_bytes, node, team)
         cubes = CubeMemory(node)
         self.bands = {part.band.label: TodBand(part, self.storage, scratch, cubes) for part in allotments}
-        self._shift_samplers = {label: steps.shift_sampler(band) for label, band in self.bands.items()}
+        self._map_steps = {label: steps.MapStep(band) for label, band in self.bands.items()}
 
     def start(self, init: Mapping[str, np.ndarray] | None) -> dict[str, TodState]:
         states = {}
@@ -102,16 +103,21 @@ class TodModel:
             drawn = draw_gains(by_band, sky, state, streams.child("gain"), self._optimize)
 
         tod, maps, sky_state = dict(state.tod), dict(state.maps), drawn.sky
+        orbital_sums = {}
         for label, band in self.bands.items():
             own = streams.child(label)
             wave = steps.draw_spike(band, sums[label], own.child("spike"))
             calibrated = replace(sums.pop(label).state, gain=drawn.gains[label], wave=wave)
             skies = ModelSkies(band, sky, sky_state, drawn.sky_factor[label])
-            tod[label], maps[label], sky_state = steps.draw_map(
-                band, self._shift_samplers[label], skies, calibrated, state.iteration, own, clocks[label]
-            )
+            made = self._map_steps[label].draw(skies, calibrated, state.iteration, own, clocks[label])
+            tod[label], maps[label], sky_state = made.state, made.map, made.sky
+            if made.orbital is not None:
+                orbital_sums[label] = made.orbital
             steps.report_rejections(band, tod[label].reasons, state.tod[label].reasons)
-        return replace(state, sky=sky_state, tod=tod, maps=maps)
+        with clock("tod/gain"):
+            return draw_absolute_gains(
+                replace(state, sky=sky_state, tod=tod, maps=maps), sky, orbital_sums, streams
+            )
 
     def log_likelihood(self, state: ChainState, sky: SkyModel) -> float:
         """Return ln L of all the TOD, with the correlated noise marginalised, up to a constant."""

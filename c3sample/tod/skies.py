@@ -27,7 +27,7 @@ class ModelSkies:
     """The chain's sky, times ``factor``."""
 
     def __init__(self, band: TodBand, sky: SkyModel, state: SkyState, factor: float = 1.0) -> None:
-        self._band, self._sky, self.state, self._factor = band, sky, state, factor
+        self._band, self.sky, self.state, self._factor = band, sky, state, factor
         self._view = sky.view(state, band.label)
         differ = (
             band.beam_factors is not None
@@ -39,13 +39,20 @@ class ModelSkies:
     def shifted(self, shifts: np.ndarray) -> "ModelSkies":
         """Return the same sky through other bandpass shifts."""
         state = self.state.updated("shifts", self._band.label, shifts)
-        return ModelSkies(self._band, self._sky, state, self._factor)
+        return ModelSkies(self._band, self.sky, state, self._factor)
 
     def changes(self, old: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each detector's map at the ``new`` shifts less that at the ``old``."""
+        band = self._band
         before, after = self.shifted(old), self.shifted(new)
-        for detector in range(len(self._band.detectors)):
-            yield after.detector_map(detector) - before.detector_map(detector)
+        if not (before._have_own_maps or after._have_own_maps):
+            yield from [self._scaled(before._view.change(after._view, None))] * len(band.detectors)
+            return
+        for detector in range(len(band.detectors)):
+            yield self._scaled(before._view.change(after._view, detector, self._beam_factor(detector)))
+
+    def _beam_factor(self, detector: int) -> np.ndarray | None:
+        return None if self._band.beam_factors is None else self._band.beam_factors[detector]
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return values if self._factor == 1 else self._factor * values
@@ -57,10 +64,7 @@ class ModelSkies:
     def detector_map(self, detector: int) -> np.ndarray:
         if not self._have_own_maps:
             return self.band_map
-        factors = self._band.beam_factors
-        return self._scaled(
-            self._view.detector_map(detector, beam_factor=None if factors is None else factors[detector])
-        )
+        return self._scaled(self._view.detector_map(detector, beam_factor=self._beam_factor(detector)))
 
     def detector_alm(self, detector: int, lmax: int) -> np.ndarray:
         return self._scaled(self._view.detector_alm(detector, lmax))

@@ -1,6 +1,6 @@
 """One band's share of a TOD step: the draws that follow each pass, and its map."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from c3sample.tod import pixel_solver, selection, spike
 from c3sample.tod.band import TodBand, read_processing_mask
 from c3sample.tod.calibration_pass import CalibrationSums, gather_sums
 from c3sample.tod.differential import DifferentialSystem
+from c3sample.tod.gain.absolute import OrbitalSums, moves_with_indices
 from c3sample.tod.gain.model import ORBITAL, RESIDUAL, SKY
 from c3sample.tod.gain.step import SOLAR_DIPOLE
 from c3sample.tod.map_pass import MapRequest, MapSums, bin_residuals
@@ -30,7 +31,7 @@ _COLD_ROUNDS = (
 )
 
 
-def shift_sampler(band: TodBand) -> ShiftSampler | None:
+def _shift_sampler(band: TodBand) -> ShiftSampler | None:
     """Return the sampler of the band's bandpass shifts, or None if all are fixed. Collective."""
     tod, settings = band.settings, band.band.settings
     directions = free_directions(free_shifts(settings))
@@ -104,45 +105,65 @@ def rough_map(band: TodBand, state: TodState, streams: Streams, clock: BandClock
     return state, _band_map(band, values, sums.total[nmaps:])
 
 
-def draw_map(
-    band: TodBand,
-    shifts: ShiftSampler | None,
-    skies: ModelSkies,
-    state: TodState,
-    iteration: int,
-    streams: Streams,
-    clock: BandClock,
-) -> tuple[TodState, BandMap, SkyState]:
-    """Draw the noise and then the bandpass shifts, and return the map that goes with both. Collective."""
-    tod, nmaps, kelvin = band.settings, band.band.nmaps, band.band.kelvin
-    is_tuning = iteration <= max(band.band.run.burn_in, 1)
-    wanted = tod.extra_maps_due(iteration)
-    request = MapRequest(
-        extras=sorted({*wanted, "res"} if band.is_differential else {*wanted}),
-        by_detector=shifts is not None,
-        threshold=(is_tuning and tod.chisq_threshold) or np.inf,
-    )
-    sums = bin_residuals(band, skies, state, request, streams.child("noise"), clock)
-    residual, weights = sums.total[:nmaps], sums.total[nmaps:]
-    with clock("map"):
-        extras = _solve_extras(band, sums)
-        state = replace(
-            sums.state,
-            solution=(skies.band_map + extras["res"]) / kelvin if band.is_differential else None,
-            extra_maps={name: pixel_solver.publish(extras[name] / kelvin, weights)[0] for name in wanted},
-            drawn_in=iteration,
+def _orbital_sums(band: TodBand, sums: MapSums, binned: np.ndarray) -> OrbitalSums:
+    """Return the orbital dipole's map, and the sums of what that map leaves of it within each pixel."""
+    in_map = np.array([np.vdot(binned, rho) for rho in (sums.total[: len(binned)], sums.extras["orb"])])
+    slope, curvature = sums.orbital_products - band.team.sum(in_map)
+    return OrbitalSums(band.gains, binned, float(slope), float(curvature))
+
+
+@dataclass(frozen=True)
+class DrawnMap:
+    """``sky`` has the new bandpass shifts. ``orbital`` is for the absolute gain's move, if it is made."""
+
+    state: TodState
+    map: BandMap
+    sky: SkyState
+    orbital: OrbitalSums | None
+
+
+class MapStep:
+    """The second pass of one band, and the draws that follow it. Making one and drawing are collective."""
+
+    def __init__(self, band: TodBand) -> None:
+        self._band, self._shifts = band, _shift_sampler(band)
+
+    def draw(
+        self, skies: ModelSkies, state: TodState, iteration: int, streams: Streams, clock: BandClock
+    ) -> DrawnMap:
+        """Draw the noise and then the bandpass shifts, and return the map that goes with both."""
+        band, nmaps, kelvin = self._band, self._band.band.nmaps, self._band.band.kelvin
+        is_tuning = iteration <= max(band.band.run.burn_in, 1)
+        wanted = band.settings.extra_maps_due(iteration)
+        needed = (
+            ["res"] if band.is_differential else ["orb"] if moves_with_indices(band.band, skies.sky) else []
         )
-    if shifts is not None:
-        with clock("bandpass"):
-            old = np.asarray(skies.state.shifts[band.label], float)
-            reference = old if is_tuning or state.shift_reference is None else state.shift_reference
-            generator = None if band.noise.optimize else streams.generator("bandpass")
-            new, correction = shifts.draw(old, reference, sums.detectors, skies.changes, generator)
-            state = replace(state, shift_reference=reference)
-            if correction is not None:
-                skies = skies.shifted(new)
-                residual += correction
-    with clock("map"):
-        values = pixel_solver.solve(weights, residual, band.team)
-        values += skies.band_map
-        return state, _band_map(band, values, weights), skies.state
+        threshold = (is_tuning and band.settings.chisq_threshold) or np.inf
+        request = MapRequest(sorted({*wanted, *needed}), self._shifts is not None, threshold=threshold)
+        sums = bin_residuals(band, skies, state, request, streams.child("noise"), clock)
+        residual, weights = sums.total[:nmaps], sums.total[nmaps:]
+        with clock("map"):
+            extras = _solve_extras(band, sums)
+            orbital = _orbital_sums(band, sums, extras["orb"]) if "orb" in needed else None
+            state = replace(
+                sums.state,
+                solution=(skies.band_map + extras["res"]) / kelvin if band.is_differential else None,
+                extra_maps={name: pixel_solver.publish(extras[name] / kelvin, weights)[0] for name in wanted},
+                drawn_in=iteration,
+            )
+        if self._shifts is not None:
+            with clock("bandpass"):
+                old = np.asarray(skies.state.shifts[band.label], float)
+                reference = old if is_tuning or state.shift_reference is None else state.shift_reference
+                generator = None if band.noise.optimize else streams.generator("bandpass")
+                new, correction = self._shifts.draw(old, reference, sums.detectors, skies.changes, generator)
+                state = replace(state, shift_reference=reference)
+                if correction is not None:
+                    skies = skies.shifted(new)
+                    residual += correction
+        with clock("sky model"):
+            model = skies.band_map
+        with clock("map"):
+            values = pixel_solver.solve(weights, residual, band.team)
+            values += model
+            return DrawnMap(state, _band_map(band, values, weights), skies.state, orbital)

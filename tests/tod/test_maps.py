@@ -10,8 +10,9 @@ from c3sample.clock import Clock
 from c3sample.streams import Streams
 from c3sample.tod.differential import DifferentialSystem
 from c3sample.tod.map_pass import MapRequest, bin_residuals
+from c3sample.tod.signal import detector_signals
 from c3sample.tod.skies import ModelSkies
-from c3sample.tod.timing import BandClock
+from c3sample.tod.timing import BandClock, Laps
 from c3sim.make import make
 from tests.tod.runs import at_truth, draw, first_band, record, truth_of
 
@@ -68,6 +69,25 @@ def test_the_map_and_its_covariance_are_the_weighted_least_squares_fit(tmp_path)
     )
     assert found["rms"].ravel() == pytest.approx(1e6 * np.sqrt(np.diag(np.linalg.inv(matrix))))
     assert state.maps["030"].weights == pytest.approx(1e-12 * pixel_blocks(matrix), abs=1e-12)
+
+
+def test_the_orbital_products_are_plain_sums_over_the_samples(tiny):
+    model, state = at_truth(tiny, OPERATION="optimize")
+    band, tod = first_band(model), state.tod["030"]
+    skies, clock = ModelSkies(band, model.sky, state.sky), BandClock(Clock(), "030")
+    sums = bin_residuals(band, skies, tod, MapRequest(["orb"], correlated="offset"), Streams(1), clock)
+    expected = np.zeros(2)
+    for signal in detector_signals(band, skies, tod, clock):
+        for row in range(len(band.scans)):
+            residual = signal.residual(np.array([row]), Laps())
+            white, orbital = residual.values[residual.good], residual.orbital[residual.cells.of_sample[0]]
+            orbital = tod.gain.gain[signal.detector, row] * orbital[residual.good]
+            expected += (
+                orbital
+                @ np.column_stack([white - white.mean(), orbital])
+                / tod.xi[signal.detector, row, 0] ** 2
+            )
+    assert sums.orbital_products == pytest.approx(expected, abs=1e-6 * expected[1])
 
 
 @pytest.mark.parametrize("has_dipole", ["true", "false"])

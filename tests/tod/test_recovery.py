@@ -12,6 +12,14 @@ from tests.tod.runs import truth_of
 
 pytestmark = pytest.mark.long
 
+# The sky's spectra and the map bands' gains are known, which makes short chains enough.
+QUICK = [
+    "keys.NUM_GIBBS_ITER=120",
+    "bands.100.gain_rms=0",
+    "sky.diffuse.cmb.spectrum.sampled=[]",
+    "sky.diffuse.synch.parameters.beta.rms=0",
+    "sky.diffuse.dust.parameters.beta.rms=0",
+]
 # Each term is made strong enough for eight short scans to need it.
 STRONG = [
     "bands.030.tod.sidelobe_fraction=0.1",
@@ -43,7 +51,7 @@ def verdict(param, *overrides):
 
 @pytest.fixture(scope="module")
 def strong(tmp_path_factory):
-    return make("tiny", tmp_path_factory.mktemp("strong"), overrides=STRONG)
+    return make("tiny", tmp_path_factory.mktemp("strong"), overrides=QUICK + STRONG)
 
 
 def test_every_term_is_recovered(strong):
@@ -73,9 +81,9 @@ def test_a_polarised_dipole_and_quadrupole_survive_free_gains_and_noise(tmp_path
         parameters.beta = { mean = -2.0 }
         """
     )
-    param = make(tmp_path / "sim.toml", tmp_path / "out")
+    param = make(tmp_path / "sim.toml", tmp_path / "out", overrides=QUICK)
     assert verdict(param) == 0
-    chain, kept = open_chain(param.parent / "chains"), range(51, 201)
+    chain, kept = open_chain(param.parent / "chains"), range(31, 121)
     skies = chain.stack("tod/030/map", kept) - chain.stack("residual/030", kept)
     fit = np.linalg.pinv(patterns.reshape(4, -1))
     drawn, true = skies.reshape(len(kept), -1) @ fit, truth_of(param)["sky/030"].ravel() @ fit

@@ -51,6 +51,7 @@ def test_the_chain_has_the_moments_of_the_posterior():
     assert np.abs(np.array(chain)[:, 1:].sum(axis=1)).max() < 1e-12
 
     def moments(points):
+        points = points - density @ grid / density.sum()
         return np.column_stack([points, points**2, points.prod(axis=1)])
 
     found, expected = moments(np.array(chain)[:, :2]), density @ moments(grid) / density.sum()

@@ -32,7 +32,7 @@ def solve(
 ) -> tuple[np.ndarray, cg.History]:
     """Return the step with A step = ``gradient`` over the free amplitudes, and the history of the solve.
 
-    The step meets the exact constraints when added to ``start``; with no start, it leaves their values unchanged.
+    The step meets the exact constraints when added to ``start``; with no start, it keeps their values.
     """
     preconditioner = build_preconditioner(system, settings)
     precondition = Constrained(preconditioner, system)
@@ -65,7 +65,7 @@ def _report(labels: list[str], history: cg.History, system: AmplitudeSystem) -> 
         )
     if lost:
         log.warning(
-            "the bands leave multipoles of %s undetermined, so their values and errors mean nothing. "
+            "the bands leave multipoles or masked parts of %s undetermined, whose values mean nothing. "
             "Give a prior with COMP_CL_TYPE, or lower the lmax",
             ", ".join(lost),
         )
@@ -81,7 +81,7 @@ class _Group:
     _masked: dict[str, tuple[BandMap, BandMap]] = field(default_factory=dict)
 
     def data(self, maps: Mapping[str, BandMap]) -> Mapping[str, BandMap]:
-        """Return the maps under the group's mask. Masking dense noise is slow, so it is done once for a map."""
+        """Return the maps under the group's mask. Masking dense noise is slow, so a map's is kept."""
         if not self.masks:
             return maps
         for label, data in maps.items():
@@ -167,7 +167,7 @@ class AmplitudeSampler:
     def _trade_monopoles(
         self, label: str, state: SkyState, maps: Mapping[str, BandMap], streams: Streams | None
     ) -> SkyState:
-        """Draw along the line on which band offsets take up a component's monopole, which groups cannot follow."""
+        """Draw along the line on which band offsets take up a monopole, which groups cannot follow."""
         sky, component = self._sky, self._sky.diffuse[label]
         offsets = sky.offsets[0]
         system = sky.system(state, maps, [label, offsets.label])

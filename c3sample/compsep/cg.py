@@ -13,10 +13,12 @@ from c3sample.sphere.chunks import add_multiple
 Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Takes a vector and the memory for the result."""
 
+_ROUNDING = 1e-14
+
 
 @dataclass
 class History:
-    """``residuals`` holds r'M r at the start and after each iteration; ``gains`` each one's fall in chi-square."""
+    """r'M r at the start and after each iteration, and each iteration's fall in chi-square."""
 
     residuals: list[float] = field(default_factory=list)
     gains: list[float] = field(default_factory=list)
@@ -37,11 +39,12 @@ def iterate(
     residual: np.ndarray,
     history: History,
 ) -> Iterator[None]:
-    """Improve ``solution`` and its ``residual`` in place, and yield after each iteration until nothing is left."""
+    """Improve ``solution`` and its ``residual`` in place, and yield after each iteration."""
     team, work = space.team, np.empty_like(solution)
     direction = precondition(residual, np.empty_like(solution))
     history.residuals.append(space.dot(residual, direction))
-    while history.residuals[-1] > 1e-28 * history.residuals[0]:
+    curvature = 0.0
+    while history.residuals[-1] > _ROUNDING**2 * history.residuals[0]:
         size = history.residuals[-1]
         curvature = space.dot(direction, apply(direction, work))
         if not curvature > 0:
@@ -52,15 +55,15 @@ def iterate(
         history.residuals.append(space.dot(residual, precondition(residual, work)))
         add_multiple(direction, 1.0, work, team, keep=history.residuals[-1] / size)
         yield
-    if not np.isfinite(history.residuals[-1]):
+    if not np.isfinite(history.residuals[-1] + curvature):
         raise FloatingPointError("the amplitude solver met NaN or infinity")
 
 
 class ChangeRule:
     """Compares the change over the last fifth of the iterations with the posterior error.
 
-    It does so for each component's map, I apart from Q and U, and for the rms over all modes, each against its
-    own error. ``variances`` holds each row's posterior variance summed over l and m, then each other amplitude's.
+    It does so for each component's map, I apart from Q and U, and for the rms over all modes, each against
+    its own error. ``variances`` holds each row's variance summed over l and m, then each other amplitude's.
     """
 
     def __init__(self, space: Space, variances: np.ndarray, count: int, start: np.ndarray) -> None:
@@ -128,4 +131,8 @@ def run(
         may_stop = settings.criterion != "fixed_iter" and history.iterations >= settings.min_iterations
         if is_last or (history.converged and may_stop):
             return
-    history.converged = True
+    # The steps end when the residual is lost in rounding, or else if the method has broken down.
+    if abs(history.residuals[-1]) <= max(_ROUNDING * history.residuals[0], (1e-4 * limit) ** 2):
+        history.converged = True
+    elif not history.converged:
+        history.shortfall = "the matrix is singular to working precision"

@@ -109,8 +109,10 @@ class DenseBlock:
         ignored = np.flatnonzero(np.tile(whole_indices(lmax)[0] <= term.noise.lcut, nmaps))
         if ignored.size:
             inverse = np.linalg.pinv(gram[np.ix_(ignored, ignored)], rcond=1e-12, hermitian=True)
+            before = np.diag(gram).copy()
             gram -= gram[:, ignored] @ inverse @ gram[ignored]
-            gram[ignored] = gram[:, ignored] = 0
+            lost = np.diag(gram) <= RIDGE * before
+            gram[lost] = gram[:, lost] = 0
         return gram
 
     def _add_band(self, matrix: np.ndarray, term: Term) -> None:

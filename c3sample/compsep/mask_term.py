@@ -175,15 +175,16 @@ def _levels_of_block(system: AmplitudeSystem, bands: Sequence[Weights], lowest: 
     space, block, team = system.space, bands[0].block, system.team
     rows = np.flatnonzero(space.fields == block.start)
     fields = rows[:, None] + np.arange(length(block))
-    free = system.free[:, fields].all(axis=2)
+    free = np.logical_and.reduce(system.free[:, fields], axis=2)
     precision = np.diagonal(system.precision.matrices, axis1=1, axis2=2)[:, fields].mean(axis=2)
-    data = sum(band.precision(band.level) for band in bands)[:, rows[:, None], rows]
+    data = np.sum([band.precision(band.level)[:, rows[:, None], rows] for band in bands], axis=0)
     strong = free & (np.diagonal(data, axis1=1, axis2=2) > _LEAST_SIGNAL_TO_NOISE * precision)
     if not strong.any():
         return []
     top = int(np.flatnonzero(free.any(axis=1))[-1])
     width = top / np.sqrt(-2 * np.log(_TOP_WINDOW))
-    levels, densities, held = [], [], alm_layout(0, team)
+    levels, held = [], alm_layout(0, team)
+    densities: list[np.ndarray] = []
     while width > max(lowest, 1.0):
         lmax = min(top, int(width * np.sqrt(-2 * np.log(_LAST_WINDOW))))
         l = np.arange(lmax + 1)

@@ -44,7 +44,7 @@ class Preconditioner:
 
 
 def _linear_variances(system: AmplitudeSystem) -> np.ndarray:
-    """Return 1 / diag(A) for the amplitudes that are not a_lm, and zero for those that are fixed or unseen."""
+    """Return 1 / diag(A) for the amplitudes that are not a_lm, or zero if they are fixed or unseen."""
     space = system.space
     if not space.linear:
         return np.zeros(0)
@@ -116,7 +116,7 @@ class Constrained:
         return self._add_moves(np.zeros_like(vector), self._inverse @ misses)
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Also takes the exact constraints' reaction out of the residual, where rounding would let it grow."""
+        """Also takes the exact constraints' reaction out of the residual, lest rounding let it grow."""
         out = self._inner(residual, out)
         if self._moves:
             amounts = self._inverse @ self._measure(out)

@@ -1,6 +1,6 @@
 """The Gibbs step of point sources: each one's indices with its flux integrated out, and then the flux.
 
-The maps enter only through y = P'N^-1 r and G = P'N^-1 P for each band's beams P, which are summed over ranks.
+The maps enter only through y = P'N^-1 r and G = P'N^-1 P for each band's beams P, summed over ranks.
 Sources whose beams do not overlap are independent given the rest, so each such set is drawn at once.
 """
 
@@ -58,7 +58,7 @@ def independent_sets(grams: Sequence[sparse.csr_array], count: int) -> list[np.n
 
 @dataclass
 class _BandSums:
-    """A band's G over (Stokes, source), and ``data`` ``(n, nsrc)``: y with all these sources left in the map."""
+    """A band's G over (Stokes, source), and ``data`` ``(n, nsrc)``: y with these sources left in the map."""
 
     channel: Channel
     gram: sparse.csr_array
@@ -76,9 +76,9 @@ class _BandSums:
         ]
         self.own = self.weight * np.array(own)
 
-    def alone(self, rows: list[int], members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return G ``(r, r, k)`` and y ``(r, k)`` of some Stokes rows of independent sources, given all else."""
-        places = (self.amounts.shape[1] * np.array(rows)[:, None] + members).ravel()
+    def alone(self, rows: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return G ``(r, r, k)`` and y ``(r, k)`` of independent sources' Stokes rows, given all else."""
+        places = (self.amounts.shape[1] * rows[:, None] + members).ravel()
         model = self.weight * (self.gram[places] @ self.amounts.ravel()).reshape(len(rows), -1)
         own, chosen = self.own[np.ix_(rows, rows, members)], np.ix_(rows, members)
         return own, self.data[chosen] - model + np.einsum("ijk,jk->ik", own, self.amounts[chosen])
@@ -91,7 +91,7 @@ class _SetOfSources:
         self,
         sources: SourceComponent,
         bands: Sequence[_BandSums],
-        rows: list[int],
+        rows: np.ndarray,
         members: np.ndarray,
         held: np.ndarray,
     ) -> None:
@@ -103,14 +103,15 @@ class _SetOfSources:
         self._is_cut = sources.settings.positive_fluxes and rows[0] == 0
         self._bands = []
         for band in bands:
-            if seen := [row for row in rows if row < len(band.amounts)]:
+            seen = rows[rows < len(band.amounts)]
+            if seen.size:
                 gram, data = band.alone(seen, members)
                 self._bands.append((band, seen, gram[..., None], data[..., None]))
 
-    def _factors(self, band: _BandSums, seen: list[int], indices: Sequence[np.ndarray]) -> np.ndarray:
+    def _factors(self, band: _BandSums, seen: np.ndarray, indices: Sequence[np.ndarray]) -> np.ndarray:
         return np.array([self._sources.factors(band.channel, row, indices) for row in seen])
 
-    def _in_range(self, number: int | None) -> list[tuple[_BandSums, list[int], np.ndarray, np.ndarray]]:
+    def _in_range(self, number: int | None) -> list[tuple[_BandSums, np.ndarray, np.ndarray, np.ndarray]]:
         if number is None:
             return self._bands
         settings = self._sources.index_priors[number].settings
@@ -119,7 +120,7 @@ class _SetOfSources:
     def _normal_equations(
         self, indices: Sequence[np.ndarray], number: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return A and b of ln p = b'flux - flux'A flux / 2, over the bands that fit an index, or over all."""
+        """Return A and b of ln p = b'flux - flux'A flux / 2, over an index's bands or over all."""
         shape, count = np.broadcast_shapes(*(values.shape for values in indices)), len(self.rows)
         matrix = np.zeros((count, count, *shape)) + np.eye(count)[:, :, None, None] * self._precision
         vector = np.zeros((count, *shape)) + self._precision * self._mean
@@ -130,7 +131,7 @@ class _SetOfSources:
         return matrix, vector
 
     def _eliminate(self, matrix: np.ndarray, vector: np.ndarray, peak: bool) -> np.ndarray:
-        """Integrate out, or maximise over, the fluxes from the last row to the first; return what is left of ln p."""
+        """Integrate out, or maximise over, the fluxes from the last row to the first, and return ln p."""
         total = np.zeros(vector.shape[1:])
         for k in reversed(range(len(vector))):
             free = np.isnan(self._held[k])
@@ -242,9 +243,11 @@ class SourceSampler:
         ]
         flux, values = state.amplitudes[label].copy(), state.source_indices[label].copy()
         held = np.where(fluxes & (sources.rms > 0), np.nan, flux)
-        uniforms = streams and np.maximum(streams.generator("draws").random((3, *flux.shape)), 2.0**-54)
+        uniforms = None
+        if streams is not None:
+            uniforms = np.maximum(streams.generator("draws").random((3, *flux.shape)), 2.0**-54)
         for members in independent_sets([band.gram for band in bands], flux.shape[1]):
-            for rows in map(list, sources.stokes_groups):
+            for rows in map(np.array, sources.stokes_groups):
                 chosen, own = np.ix_(rows, members), values[:, rows[0], members]
                 conditional = _SetOfSources(sources, bands, rows, members, held)
                 for number in numbers:

@@ -43,7 +43,7 @@ class Term:
 class AmplitudeSystem:
     """The amplitudes of some components, as vectors of ``space``, given ``maps`` and the rest of a state.
 
-    Coefficients that are not free are part of a vector, and solvers leave them alone. Every method is collective.
+    A vector includes the coefficients that are not free, which solvers leave alone. Methods are collective.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class AmplitudeSystem:
     def mean(self) -> np.ndarray:
         """The prior mean."""
         mean = np.zeros(self.space.size)
-        for component in (*self.space.diffuse, *self.space.linear):
+        for component in self.space.components:
             if component.mean is not None:
                 self.space.view(mean, component.label)[:] = component.mean
         return mean
@@ -147,7 +147,7 @@ class AmplitudeSystem:
         return self.response.add_transposed(out, weighted, paths)
 
     def gradient(self, state: SkyState, streams: Streams | None = None) -> np.ndarray:
-        """Return the right-hand side less A a at a state's amplitudes: the gradient of ln p, if no streams."""
+        """Return the right-hand side less A a at a state: with no streams, the gradient of ln p."""
         vector = self.pack(state)
         gradient = self._apply_prior(self.mean - vector, np.empty_like(vector))
         for constraint in self._gaussian_constraints:

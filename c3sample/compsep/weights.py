@@ -84,7 +84,7 @@ def even_inverse(system: AmplitudeSystem, bands: Sequence[Weights], levels: Sequ
 
 
 def undetermined(system: AmplitudeSystem) -> list[str]:
-    """Return the components of which neither the prior nor the data determine some multipole above the dipole."""
+    """Return the components with a flat prior and either a multipole or a region that no band determines."""
     flat = system.free & (np.diagonal(system.precision.matrices, axis1=1, axis2=2) == 0)
     flat[:2] = False
     if not flat.any():
@@ -93,4 +93,6 @@ def undetermined(system: AmplitudeSystem) -> list[str]:
     matrices = sum((weights.precision(weights.mean) for weights in bands), system.precision.matrices)
     inflation = np.einsum("lrr,lrr->lr", matrices, _invert(matrices, system.free))
     lost = (flat & ((inflation == 0) | (inflation > 0.01 / RIDGE))).any(axis=0)
+    for row in np.flatnonzero(flat.any(axis=0)):
+        lost[row] |= all(weights.hole_share > 0.01 for weights in bands if weights.response[:, :, row].any())
     return [label for label, span in system.space.row_spans.items() if lost[span].any()]

@@ -68,7 +68,7 @@ class BandSettings:
         default="rms",
         choices=("rms", "QUcov", "lcut"),
         when=_is_map,
-        help="An rms map; WMAP's dense inverse covariance of Q and U; or an rms map with low l projected out.",
+        help="An rms map; WMAP's dense inverse covariance of Q and U; or rms with low l projected out.",
     )
     noise_file: Path | None = key(
         "BAND_NOISEFILE", default=None, when=_is_map, required=_is_map, help="The noise, in that format."
@@ -85,7 +85,7 @@ class BandSettings:
     regularisation_file: Path | None = key(
         "BAND_REG_NOISEFILE",
         default=None,
-        help="The rms of white noise that is drawn once and added to the map, and whose variance is added to N.",
+        help="The rms of white noise that is drawn once and added to the map, as its variance is to N.",
     )
     levelled_fraction: float = key(
         "BAND_NOISE_UNIFORMIZE_FSKY",

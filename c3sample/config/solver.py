@@ -105,11 +105,11 @@ class SolverSettings:
     dipole_prior: DipolePrior | None = key(
         "CMB_DIPOLE_PRIOR",
         default=None,
-        help="`mask;amplitude;longitude;latitude` (uK, degrees): fixes the CMB dipole as fitted outside the mask.",
+        help="`mask;amplitude;longitude;latitude` (uK, degrees): fixes the CMB dipole outside the mask.",
     )
     groups: tuple[GroupSettings, ...] = numbered(
         "NUM_CG_SAMPLING_GROUPS",
-        help="Number of groups, solved in order. With none, all components are solved at once, which mixes best.",
+        help="Number of groups, solved in order. With none, all is solved at once, which mixes best.",
     )
 
     INERT: ClassVar = {

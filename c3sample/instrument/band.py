@@ -75,7 +75,7 @@ class Band:
 
 
 def _bandpasses(run: RunSettings, band: BandSettings) -> tuple[Bandpass, tuple[Bandpass, ...]]:
-    """Return the band's bandpass and each detector's, which is the band's unless the instrument file has one."""
+    """Return the band's bandpass and each detector's: the band's, unless the instrument file has one."""
 
     def load(label: str, profile: tuple[np.ndarray, np.ndarray] | None = None) -> Bandpass:
         return load_bandpass(band.bandpass, label, band.unit, run.t_cmb, run.mjysr_convention, profile)

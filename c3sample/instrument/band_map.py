@@ -14,7 +14,7 @@ from c3store.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class BandMap:
-    """``values`` ``(nmaps, rings.npix)`` are in the band's unit, and finite also where they have no weight."""
+    """``values`` ``(nmaps, rings.npix)`` are in the band's unit, and finite also where unseen."""
 
     band: Band
     values: np.ndarray

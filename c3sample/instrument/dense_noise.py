@@ -9,7 +9,7 @@ from c3sample.streams import Streams
 
 
 def matrix_root(inverse: np.ndarray) -> np.ndarray:
-    """Return L ``(n, rank)`` with L L' = ``inverse``; raise ValueError unless that is positive semi-definite."""
+    """Return L ``(n, rank)`` with L L' = ``inverse``; raise ValueError if there is none."""
     factor, pivots, rank, _ = linalg.lapack.dpstrf(inverse, lower=1)
     root = np.empty((len(inverse), rank))
     root[pivots - 1] = np.tril(factor[:, :rank])

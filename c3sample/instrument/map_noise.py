@@ -15,7 +15,7 @@ from c3sample.streams import Streams
 
 
 class MapNoise(ABC):
-    """N^-1 for maps ``(nmaps, rings.npix)`` in the band's unit. It may be singular. All methods are collective."""
+    """N^-1 for maps ``(nmaps, rings.npix)`` in the band's unit. It may be singular. All is collective."""
 
     is_local = False
     """Whether ``blocks`` is all of N^-1."""
@@ -99,7 +99,7 @@ class MapNoise(ABC):
         return scaled
 
     def masked(self, keep: np.ndarray) -> "MapNoise":
-        """Return the noise of the values where ``keep`` is true: the others' rows and columns of N are deleted."""
+        """Return the noise where ``keep`` is true: the other rows and columns of N are deleted."""
         masked = self.restricted(np.broadcast_to(np.asarray(keep, bool), (self.nmaps, self.rings.npix)))
         masked._weight = self._weight
         return masked

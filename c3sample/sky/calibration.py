@@ -21,7 +21,7 @@ def _number(sample: Mapping[str, np.ndarray] | None, path: str, default: float) 
 def _shifts(
     band: Band, sample: Mapping[str, np.ndarray] | None, path: str, default: np.ndarray
 ) -> np.ndarray:
-    """A band without detectors here takes just its own shift, and one without them there keeps its offsets."""
+    """A band without detectors here takes just its shift, and one without them there keeps its offsets."""
     if sample is None or path not in sample:
         return default
     stored = read_dataset(sample, path).ravel()

@@ -10,13 +10,14 @@ import numpy as np
 
 from c3sample.config.component import ComponentSettings
 from c3sample.config.declare import Checker
+from c3sample.config.zero_level import MonopolePrior
 from c3sample.sphere import fits
 from c3store.errors import InputError
 from c3store.textfile import Row, read_rows
 
 
 def band_rows(path: Path, bands: Collection[str]) -> dict[str, Row]:
-    """Return a table's rows by band, in the bands' order. Rows of other bands are skipped, as in Commander."""
+    """Return a table's rows by band, in the bands' order. Rows of other bands are skipped."""
     spellings = {label.lower(): label for label in bands}
     rows: dict[str, Row] = {}
     for row in read_rows(path):
@@ -59,7 +60,7 @@ def read_offsets(path: Path, bands: Collection[str]) -> BandTable:
 def read_templates(
     path: Path, bands: Collection[str], folder: Path
 ) -> tuple[BandTable, list[tuple[Path, Path | None]]]:
-    """Read a template definition: the amplitudes, and each band's map and mask, which lie under ``folder``."""
+    """Read a template definition: the amplitudes, and each band's map and mask under ``folder``."""
     rows = band_rows(path, bands)
     start, mean, rms = np.array(
         [[[row.real(5)], [row.real(3)], [_width(row, 4)]] for row in rows.values()]
@@ -97,6 +98,16 @@ def read_amplitude_map(path: Path, component: ComponentSettings) -> np.ndarray:
     return np.concatenate([values, np.zeros((component.nmaps - nmaps, values.shape[1]))])
 
 
+def read_tracer(prior: MonopolePrior) -> np.ndarray:
+    """Return the map ``(total,)`` of a crosscorr prior at its nside, with NaN where it is unseen."""
+    assert prior.file is not None
+    tracer = fits.regrade(fits.read_map(prior.file, None, 1), int(prior.numbers[0]))[0]
+    for limit in prior.numbers[2:]:
+        if np.unique(tracer[tracer <= limit]).size < 2:
+            raise InputError(f"{prior.file}: has too few values below the threshold {limit:g} to fit a line")
+    return tracer
+
+
 def read_instrument_parameters(path: Path | None) -> dict[str, tuple[float, float]]:
     """Return the gain and the bandpass shift by lower-case band label; a band's first row counts."""
     parameters: dict[str, tuple[float, float]] = {}
@@ -130,7 +141,7 @@ def unit_vectors(longitude: np.ndarray | float, latitude: np.ndarray | float) ->
 
 
 def read_catalogue(path: Path, nmaps: int) -> Catalogue:
-    """Read rows ``glon glat flux flux_rms p1 p2 p1_rms p2_rms chisq id``, with each Stokes value ``nmaps`` times."""
+    """Read rows ``glon glat flux flux_rms p1 p2 p1_rms p2_rms chisq id``; polarised ones repeat by Stokes."""
     rows, count = read_rows(path), 2 + 6 * nmaps
     if not rows:
         raise InputError(f"{path}: lists no source")
@@ -238,7 +249,10 @@ def check_component_files(component: ComponentSettings, check: Checker) -> None:
     if prior and prior.file:
         check.require_file("monopole_prior", prior.file)
         with check.at("monopole_prior"):
-            (fits.map_header if prior.kind == "crosscorr" else fits.read_mask)(prior.file)
+            if prior.kind == "crosscorr":
+                read_tracer(prior)
+            else:
+                fits.read_mask(prior.file)
     if component.md_file and bands:
         with check.at("md_file"):
             read_offsets(component.md_file, bands)

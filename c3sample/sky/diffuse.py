@@ -45,7 +45,7 @@ def analyse(whole: np.ndarray, alms: AlmLayout) -> np.ndarray:
 
 
 class DiffuseComponent:
-    """``emission`` gives its mixing and ``prior`` its power spectrum; ``mean`` is the prior's mean, or None."""
+    """``emission`` gives its mixing, ``prior`` its power spectrum, and ``mean`` the prior mean or None."""
 
     def __init__(
         self, settings: "Settings", own: ComponentSettings, bands: Sequence[Band], team: Team
@@ -80,7 +80,7 @@ class DiffuseComponent:
     def mixing(
         self, state: SkyState, band: Band, response: Response | None = None
     ) -> list[float | np.ndarray]:
-        """Return F for each Stokes row, a number or a map on ``rings``, for the band or one of its responses."""
+        """Return F for each Stokes row, a number or a map on ``rings``, by default for the whole band."""
         response = response or band.response(state.shifts[band.label])
         return self.emission.mixing(state.parameters[self.label], response, band.label)
 
@@ -115,7 +115,7 @@ class DiffuseComponent:
         return state.updated("parameters", self.label, parameters)
 
     def start(self, state: SkyState, sample: Mapping[str, np.ndarray] | None) -> SkyState:
-        """Start from the sample if it has this component, else from the input map, else from the prior mean."""
+        """Start from the sample if it has this component, else from the input map or the prior mean."""
         alm = None if sample is None else self._from_sample(sample)
         if alm is None and self.settings.input_map:
             alm = self._read(self.settings.input_map)

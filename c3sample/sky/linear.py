@@ -14,9 +14,10 @@ from c3store.errors import InputError
 
 
 class Design(Protocol):
-    """The matrix T from a component's amplitudes to the Stokes ``rows`` of one channel, on this rank's rings."""
+    """The matrix T from a component's amplitudes to one channel's Stokes ``rows``, on this rank's rings."""
 
-    rows: slice
+    @property
+    def rows(self) -> slice: ...
 
     def add_to(self, maps: np.ndarray, amplitudes: np.ndarray) -> None:
         """Do maps += T a."""
@@ -29,7 +30,7 @@ class Design(Protocol):
 
 
 class LinearComponent(ABC):
-    """Amplitudes with independent Gaussian priors. An ``rms`` of 0 holds one at its start; infinity is flat."""
+    """Amplitudes with independent Gaussian priors. An ``rms`` of 0 fixes one, and infinity is flat."""
 
     settings: ComponentSettings
     mean: np.ndarray

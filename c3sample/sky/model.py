@@ -61,7 +61,7 @@ class SkyModel:
         return load_templates(own, bands)
 
     def _set_zero_levels(self, component: DiffuseComponent) -> list[zero_levels.ZeroLevel]:
-        """Return the conditions on a monopole or dipole, each of which replaces the spectrum's prior on it."""
+        """Return the conditions on a monopole or dipole, which replace the spectrum's prior on it."""
         levels, flat = [], set()
         monopole, dipole = component.settings.monopole_prior, self.settings.solver.dipole_prior
         is_cmb = component.settings.type == "cmb" and component.settings.lmin <= 1 <= component.alms.lmax
@@ -95,12 +95,13 @@ class SkyModel:
         return any(band.label not in free and self.team.sum(int(band.mask[0].any())) for band in seeing)
 
     def start(self, init: Mapping[str, np.ndarray] | None) -> SkyState:
-        """Return the start: what ``init`` or a ``*_FROM_HDF`` sample holds by name, and else the files' values."""
+        """Return the start: what ``init`` or a ``*_FROM_HDF`` sample holds by name, or else the files."""
         state = calibration.start_calibration(list(self.bands.values()), init)
         for component in self.components.values():
             sample = pick_sample(component.settings.init, init)
             if (
                 sample is not None
+                and (isinstance(component, DiffuseComponent) or component.rms.any())
                 and self.team.is_root
                 and not any(p.startswith(f"{component.label}/") for p in sample)
             ):
@@ -127,7 +128,7 @@ class SkyModel:
 
     def parameters(self) -> dict[str, Any]:
         """Return the chain's ``parameters`` group; frequencies are in Hz there."""
-        described = {}
+        described: dict[str, Any] = {}
         for label, component in self.components.items():
             own = component.settings
             entries = {
@@ -173,7 +174,7 @@ class SkyModel:
         return band_map.noise.scaled(state.noise_scales[band_map.band.label])
 
     def residual(self, state: SkyState, label: str, band_map: BandMap) -> np.ndarray:
-        """Return the map less the model and less any modes that the noise model ignores; 0 where there are no data."""
+        """Return the map less the model and any modes that the noise ignores; 0 where there are no data."""
         residual = band_map.noise.without_modes(band_map.values - self.signal(state, label))
         return np.where((band_map.values != 0) | (band_map.noise.diagonal > 0), residual, 0.0)
 

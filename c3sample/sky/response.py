@@ -64,7 +64,7 @@ class SignalPath:
             min(channel.lmax, max([0, *tops, *(v.lmax for v in self._variations.values())])), band.team
         )
         self.packed = rows_of((self.alms,) * length(self.harmonic_rows), True)
-        beam = channel.gain * channel.beam[self.harmonic_rows, : self.alms.lmax + 1].T
+        beam: np.ndarray = channel.gain * channel.beam[self.harmonic_rows, : self.alms.lmax + 1].T
         fields = np.arange(self.harmonic_rows.start, self.harmonic_rows.stop)[:, None]
         self.constant = Filter(
             self.packed, space.rows, beam[:, :, None] * (fields == space.fields) * self.mean_mixing

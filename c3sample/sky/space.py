@@ -23,6 +23,7 @@ class Space:
         self.team = team
         self.diffuse = [c for c in components if isinstance(c, DiffuseComponent)]
         self.linear = [c for c in components if not isinstance(c, DiffuseComponent)]
+        self.components: list[Component] = [*self.diffuse, *self.linear]
         self.rows = rows_of(tuple(c.alms for c in self.diffuse for _ in range(c.nmaps)))
         self.fields = np.array([field for c in self.diffuse for field in range(c.nmaps)], int)
         """Of each row: 0 for T, 1 for E, 2 for B."""
@@ -33,7 +34,7 @@ class Space:
         self.spans: dict[str, slice] = {}
         self._shapes: dict[str, tuple[int, int]] = {}
         self.size = 0
-        for component in (*self.diffuse, *self.linear):
+        for component in self.components:
             start, self.size = self.size, self.size + component.shape[0] * component.shape[1]
             self.spans[component.label], self._shapes[component.label] = (
                 slice(start, self.size),

@@ -13,7 +13,7 @@ class SkyState:
     """Everything that the sky steps draw. Arrays are shared between states, so nothing writes into them."""
 
     amplitudes: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """By component: this rank's a_lm ``(nmaps, size)``, coefficients ``(bands, k)``, or mJy ``(nmaps, nsrc)``."""
+    """By component: this rank's a_lm ``(nmaps, size)``, numbers ``(bands, k)`` or mJy ``(nmaps, nsrc)``."""
     spectra: Mapping[str, Any] = field(default_factory=dict)
     """By diffuse component: the state of its power-spectrum prior."""
     parameters: Mapping[str, Any] = field(default_factory=dict)

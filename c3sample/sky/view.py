@@ -14,7 +14,7 @@ from c3sample.sky.state import SkyState
 
 
 class SkyView:
-    """One state through one band, in K_CMB. Every method is collective, and its result must not be written to."""
+    """One state through one band, in K_CMB. Methods are collective, and their results read-only."""
 
     def __init__(self, space: Space, state: SkyState, channel: Channel) -> None:
         self._space, self._state, self._channel = space, state, channel
@@ -72,7 +72,7 @@ class SkyView:
     ) -> np.ndarray:
         """Return another view's map less this one's, for a detector or with None for the band.
 
-        The views differ in bandpass shifts alone. One transform does it, without the components that ignore them.
+        The views differ in bandpass shifts alone. So one transform does it, and without the CMB.
         """
         beam = self.band.beam if beam_factor is None else self.band.beam * beam_factor
         sides = (v._channel if detector is None else v._detector(detector, None) for v in (self, other))
@@ -87,7 +87,7 @@ class SkyView:
         return maps
 
     def detector_alm(self, detector: int, lmax: int, shift: float | None = None) -> np.ndarray:
-        """Return whole a_lm ``(3, (lmax + 1)^2)`` of the diffuse emission, with no beam and no pixel window."""
+        """Return whole a_lm ``(3, (lmax + 1)^2)`` of the diffuse emission, with no beam or pixel window."""
         beam = np.ones((self.band.nmaps, min(lmax, self.band.alms.lmax) + 1))
         response = SkyResponse(self._space, self._state, [self._detector(detector, shift, beam=beam)])
         path, wanted = response.paths[0], alm_layout(lmax, self.band.team)

@@ -9,7 +9,7 @@ import numpy as np
 from c3sample.config.zero_level import DipolePrior, MonopolePrior
 from c3sample.instrument.band import alm_layout, ring_layout
 from c3sample.instrument.band_files import gaussian_beam
-from c3sample.sky.component_files import unit_vectors
+from c3sample.sky.component_files import read_tracer, unit_vectors
 from c3sample.sky.diffuse import DiffuseComponent
 from c3sample.sky.state import SkyState
 from c3sample.sphere import fits
@@ -46,7 +46,7 @@ def _functional(
 
 
 def _fit_weights(rings: RingLayout, keep: np.ndarray, patterns: np.ndarray, source: object) -> np.ndarray:
-    """Return the weights ``(k, npix)`` that give the least-squares amplitudes of patterns on the kept pixels."""
+    """Return the weights ``(k, npix)`` of a least-squares fit of patterns to the kept pixels."""
     kept = np.where(keep, patterns, 0.0)
     gram = rings.team.sum(kept @ kept.T)
     scale = np.sqrt(np.diag(gram))
@@ -79,11 +79,10 @@ class TracerIntercept:
     """
 
     def __init__(self, component: DiffuseComponent, prior: MonopolePrior) -> None:
-        assert prior.file is not None
         nside, fwhm, *thresholds = prior.numbers
         self._label, rings = component.label, ring_layout(int(nside), component.rings.team)
         self._team = rings.team
-        tracer = rings.scatter(fits.regrade(fits.read_map(prior.file, None, 1), rings.nside))[0]
+        tracer = rings.scatter(read_tracer(prior))
         patterns = np.array([np.ones(rings.npix), tracer])
         weights = [
             _fit_weights(rings, tracer <= limit, patterns, f"{prior.file}, threshold {limit:g}")[0]
@@ -120,7 +119,7 @@ ZeroLevel = FixedConstraints | TracerIntercept | LowestValue
 
 
 def monopole_prior(component: DiffuseComponent, prior: MonopolePrior) -> ZeroLevel:
-    """Return the conditions of any ``COMP_MONOPOLE_PRIOR`` but bandmono, which the offsets' own priors impose."""
+    """Return the conditions of any ``COMP_MONOPOLE_PRIOR`` but bandmono, which the offsets' priors impose."""
     if prior.kind == "crosscorr":
         return TracerIntercept(component, prior)
     if prior.kind == "lower_value_prior":

@@ -24,7 +24,7 @@ def _colatitudes(lmax: int) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _interpolation(rings: RingLayout, lmax: int) -> np.ndarray:
-    """Return ``(2, grid, my rings)``: the shares of the grid's colatitudes in a cosine and in a sine series."""
+    """Return ``(2, grid, my rings)``: the shares of the grid's colatitudes in cosine and sine series."""
     grid, theta = _colatitudes(lmax), rings.theta[rings.rings_of[rings.team.rank]]
     degrees = np.arange(grid.size)[:, None]
     series = ((np.cos, degrees), (np.sin, degrees + 1))
@@ -59,7 +59,7 @@ def _harmonics(lmax: int, nmaps: int) -> list[tuple[int, np.ndarray, np.ndarray]
 
 
 def _wave_products(blocks: np.ndarray, rings: RingLayout, lmax: int) -> np.ndarray:
-    """Return ``(blocks, grid, wave, wave)``: sums of weight times two waves, moved to the grid's colatitudes."""
+    """Return ``(blocks, grid, wave, wave)``: sums of weight times two waves, at the grid's colatitudes."""
     moments = np.zeros((len(blocks), 2 * lmax + 1, 2 * lmax + 1), complex)
     if rings.npix:
         fourier = sht.map2leg(map=blocks, mmax=2 * lmax, nthreads=rings.team.threads, **rings.ducc_rings)

@@ -111,9 +111,20 @@ class Filter:
 
         def share(first: int) -> None:
             _filter(
-                *(out, target.starts, target.lmax, 1 + target.packed),
-                *(source, given.starts, 1 + given.packed),
-                *(target.orders, self._terms, self._factors, self._scale, not add, first, threads),
+                out,
+                target.starts,
+                target.lmax,
+                1 + target.packed,
+                source,
+                given.starts,
+                1 + given.packed,
+                target.orders,
+                self._terms,
+                self._factors,
+                self._scale,
+                not add,
+                first,
+                threads,
             )
 
         if threads == 1:

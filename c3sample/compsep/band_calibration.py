@@ -37,8 +37,7 @@ def draw_band_calibration(
             knobs.append(
                 _within_limits(shift_knob(band, state), f"band {band.label}: the bandpass correction")
             )
-        is_exact = settings.fits_all_components and settings.mask is None and settings.gain_rms >= 0
-        if settings.sample_gain and is_exact and model.diffuse:
+        if settings.gain_is_joint:
             knobs.append(_within_limits(gain_knob(band, state), f"band {band.label}: the gain"))
         elif settings.sample_gain:
             apart.append(data)
@@ -66,18 +65,19 @@ def _draw_noise_scale(model: "SkyModel", state: SkyState, data: BandMap, streams
     """With n data and a log-uniform prior, the factor s on the rms has ln p(ln s) = -n ln s - chi^2/2s^2."""
     label, settings = data.band.label, data.band.settings.calibration
     chi_square, count = model.chi_square(state.updated("noise_scales", label, 1.0), label, data)
-    limits = np.log([settings.noise_scale_low, settings.noise_scale_high])
+    low, high = np.log([settings.noise_scale_low, settings.noise_scale_high])
     drawn = _draw(
         model,
         lambda u: -count * u - 0.5 * chi_square * np.exp(-2 * u),
-        *limits,
+        low,
+        high,
         streams.generator("noise", label),
     )
     return state.updated("noise_scales", label, float(np.exp(drawn)))
 
 
 def _draw_gain_alone(model: "SkyModel", state: SkyState, data: BandMap, streams: Streams) -> SkyState:
-    """Fit the chosen components at unit gain, s, to the map less all the others, r: g = s'N^-1 r / s'N^-1 s."""
+    """Fit the chosen components at unit gain, s, to the map less the others, r: g = s'N^-1 r/s'N^-1 s."""
     band, settings = data.band, data.band.settings.calibration
     knob, precision, pull = gain_knob(band, state), 0.0, 0.0
     if settings.gain_rms >= 0:

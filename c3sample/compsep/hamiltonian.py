@@ -70,5 +70,5 @@ def hamiltonian_move(
             return start, 0.0
         point, momentum = reached, momentum + 0.5 * step * reached.force
     gain = energy - (0.5 * momentum @ momentum - point.log_density)
-    chance = float(np.exp(min(gain, 0.0))) if np.isfinite(gain) else 0.0
+    chance = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
     return (point if threshold < chance else start), chance

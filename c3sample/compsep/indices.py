@@ -10,9 +10,11 @@ import numpy as np
 from c3sample.compsep.joint_move import JointMove
 from c3sample.compsep.knobs import Knob, index_knob, ratio_knobs
 from c3sample.compsep.likelihood import MarginalPosterior
-from c3sample.compsep.patch_move import PatchMove, Target, with_references
+from c3sample.compsep.patch_field import Target, with_references
+from c3sample.compsep.patch_move import PatchMove
 from c3sample.compsep.pixel_fit import PixelLikelihood, draw_by_pixel_fit, draw_from_prior
 from c3sample.compsep.smoothed_maps import read_local_mask
+from c3sample.config.bandpass import CalibrationSettings
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.indices import IndexModel
 from c3sample.sky.state import SkyState
@@ -59,7 +61,7 @@ def _uses_pixel_fit(target: Target) -> bool:
     if patches.group.likelihood != "chisq":
         return patches.group.likelihood in ("ridge", "marginal")
     inverts_pixels = patches.parameter.sampler == "inversion" and patches.group.layout == "single_pix"
-    return patches.scale is not None or inverts_pixels or settings.jeffreys
+    return (patches.scale is not None and patches.group.lmax < 0) or inverts_pixels or settings.jeffreys
 
 
 def _fits(model: "SkyModel", maps: Maps) -> dict[Fit, list[Target]]:
@@ -98,11 +100,19 @@ def move_knobs(
     return move.metropolis(_BURN_IN_STEPS if iteration <= model.settings.run.burn_in else _STEPS, generator)
 
 
+def _calibrations(model: "SkyModel") -> list[CalibrationSettings]:
+    return [band.settings.calibration for band in model.bands.values() if band.settings.tod is None]
+
+
 def draw_indices(
     model: "SkyModel", state: SkyState, maps: Maps, streams: Streams, iteration: int
 ) -> SkyState:
-    """Draw every sampled spectral parameter and line ratio of the diffuse components."""
-    if knobs := common_knobs(model, state, maps):
+    """Draw every sampled spectral parameter and line ratio of the diffuse components.
+
+    Where gains or shifts are drawn jointly, that step takes the common knobs along, and this one spares them.
+    """
+    is_spared = any(settings.is_joint for settings in _calibrations(model))
+    if not is_spared and (knobs := common_knobs(model, state, maps)):
         move = JointMove(MarginalPosterior(model, state, maps), knobs)
         state = move_knobs(model, move, streams.generator("common"), iteration)
     for fit, targets in _fits(model, maps).items():
@@ -154,7 +164,7 @@ def _draw_patches(
 def _draw_inexactly(
     model: "SkyModel", state: SkyState, maps: Maps, streams: Streams, iteration: int
 ) -> SkyState:
-    """Take Commander's steps. Most leave the amplitudes behind, which are drawn before anything relies on them."""
+    """Take Commander's steps. Most leave the amplitudes behind, so those are drawn before their next use."""
 
     def written(state: SkyState, target: Target, chosen: np.ndarray, drawn: np.ndarray) -> SkyState:
         label = target.component.label
@@ -193,7 +203,4 @@ def _draw_inexactly(
         if chosen.any():
             generator = None if model.optimize else streams.generator("prior", str(target))
             state, is_behind = written(state, target, chosen, draw_from_prior(patches, generator)), True
-    is_calibrated = any(
-        band.settings.tod is None and band.settings.calibration.is_sampled for band in model.bands.values()
-    )
-    return caught_up(state, "last") if is_calibrated else state
+    return caught_up(state, "last") if any(own.is_sampled for own in _calibrations(model)) else state

@@ -17,7 +17,7 @@ from c3sample.sky.state import SkyState
 
 # Derivatives are differences over this share of a knob's reach.
 _PROBE = 1e-6
-# Proposals have Student's tails, without which a chain that starts far away could never be reversed, or leave.
+# Proposals have Student's tails, or a jump in from far away would be too unlikely in reverse to be accepted.
 _TAIL = 12.0
 # Shares of a full Newton step, with their chances. The short ones serve where ln p is far from quadratic.
 _SHARES, _CHANCES = (1.0, 0.3, 0.03), (0.8, 0.15, 0.05)
@@ -27,7 +27,7 @@ _PRIOR_BEND = 1.5
 
 @dataclass(frozen=True)
 class _Place:
-    """Values of the knobs, the sky there with its mixing, and ln of the Jacobian of the way that led there."""
+    """Values of the knobs, the sky there with its mixing, and the ln Jacobian of the way there."""
 
     values: np.ndarray
     trial: Trial
@@ -107,7 +107,7 @@ class JointMove:
         )
 
     def _peak(self, values: np.ndarray, slopes: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """Return the Newton step's end. Knobs that it takes past a limit stop there, and the others adjust."""
+        """Return the Newton step's end. Knobs stop at their limits, and the others adjust."""
         step, free = np.zeros(values.size), np.ones(values.size, bool)
         while free.any():
             pull = slopes[free] - curvature[np.ix_(free, ~free)] @ step[~free]
@@ -119,7 +119,7 @@ class JointMove:
         return np.clip(values + step, self._low, self._high)
 
     def metropolis(self, steps: int, generator: np.random.Generator) -> SkyState:
-        """Take Metropolis-Hastings steps whose proposal is the posterior's local Gaussian, so needs no tuning."""
+        """Take Metropolis-Hastings steps that propose from the local Gaussian, and so need no tuning."""
         here = self._survey(self._start)
         for _ in range(steps):
             share = generator.choice(_SHARES, p=_CHANCES)
@@ -152,7 +152,7 @@ class JointMove:
         return self._posterior.finish(place.trial, None)
 
     def invert(self, generator: np.random.Generator) -> SkyState:
-        """Draw a single knob by inversion. A fixed reference makes the a_lm one curve, from any point on it."""
+        """Draw a single knob by inversion. With a fixed reference, any point on the curve gives the same."""
         centre = np.clip(self._means, self._low, self._high)
         reference = self._transport.mixing(self._state(self._start, centre))
 

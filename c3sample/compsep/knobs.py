@@ -35,7 +35,7 @@ class Knob:
 
 
 def index_knob(emission: IndexModel, name: tuple[str, int], state: SkyState) -> Knob:
-    """Return a whole-sky parameter, or the mean of its free patches, whose differences then stay as they are."""
+    """Return a whole-sky parameter, or the mean of its free patches, whose differences are then kept."""
     patches, label = emission.patches[name], emission.label
     values, free = state.parameters[label].values[name], patches.free
     mean = float(values[free].mean())

@@ -153,7 +153,8 @@ class MarginalPosterior:
         return -0.5 * self.space.dot(departure, force), force
 
     def log_density(self, trial: Trial) -> float:
-        return -0.5 * float(sum(self.grams(trial, []))[0, 0])
+        data, prior = self.grams(trial, [])
+        return -0.5 * float(data[0, 0] + prior[0, 0])
 
     def grams(self, trial: Trial, nearby: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray]:
         """Return the products of the whitened misfit and its changes towards the nearby trials, in the data

@@ -6,7 +6,7 @@ none of them is an exact Gibbs step where there is a beam.
 """
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class PixelLikelihood:
             self._refit_offsets(smoothed)
 
     def _refit_offsets(self, smoothed: SmoothedMaps) -> None:
-        """Let each band's offset follow: it is the fit to x - F a, so the data become x - fit(x) + F fit(a)."""
+        """Let each band's offset be the fit to x - F a, so that the data become x - fit(x) + F fit(a)."""
         settings, rings = self._patches.parameter, smoothed.rings
         patterns = np.vstack([np.ones(rings.npix), rings.vectors()])[
             : 1 if settings.offset_fit == "monopole" else 4
@@ -80,7 +80,8 @@ class PixelLikelihood:
         """Return g F, (bands, rows, npix), at these values of the patches or at the state's."""
         mixing = np.empty(self._weights.shape)
         for number, (row, arguments) in enumerate(zip(self._patches.rows, self._arguments, strict=True)):
-            arguments, spread = list(arguments), np.s_[...]
+            arguments = list(arguments)
+            spread: Any = ...
             if values is not None and values.size == 1:
                 arguments[self._place] = float(values[0])
             elif values is not None:

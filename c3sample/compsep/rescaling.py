@@ -1,7 +1,7 @@
 """The rescaling move: a spectrum and its noise-dominated a_lm change together.
 
 Given the a_lm, C_l can move only by its cosmic variance, which is far less than its error where noise
-dominates. Here those modes are written a = A^-1 (x - P u) + A^-1/2 z, with P = C^-1, A = P + w, w their weight
+dominates. Here those modes are written a = A^-1 (x - P u) + A^-1/2 z. P is C^-1, A is P + w, w their weight
 under even noise, x the pull of the data and u the fields that stay. The spectrum then moves at fixed z, by
 Hamiltonian Monte Carlo on the true posterior. With even noise z is independent of C, so that this draws from
 the marginal; without data it is a -> C'^1/2 C^-1/2 a. The other components make up for the change of a.

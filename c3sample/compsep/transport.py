@@ -56,7 +56,7 @@ class Transport:
         self._model, self._bands = model, [data.band for data in maps.values()]
         self.space = space = model.space(model.diffuse)
         self.labels = list(model.diffuse)
-        shape = (space.rows.top + 1, max(component.nmaps for component in space.diffuse))
+        shape = (max(space.rows.top, 0) + 1, max((component.nmaps for component in space.diffuse), default=1))
         self.weights = np.stack([_band_weights(model, state, data, shape) for data in maps.values()], axis=-1)
         self.priors = [component.harmonic_prior(state) for component in space.diffuse]
         self.precision = np.zeros((*shape, len(self.labels)))
@@ -114,7 +114,7 @@ class Transport:
     def solve(
         self, reference: np.ndarray, mixing: np.ndarray, right: np.ndarray, movable: np.ndarray
     ) -> np.ndarray:
-        """Return (reference' W mixing + P)^-1 right among the ``movable`` components, and zero for the others."""
+        """Return (reference' W mixing + P)^-1 right among the ``movable`` components, and else zero."""
         diagonal = np.einsum("lfb,fbc->lfc", self.weights, reference**2) + self.precision
         scale = movable / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         matrix = self.overlap(reference, mixing) * scale[..., None] * scale[..., None, :]

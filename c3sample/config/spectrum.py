@@ -1,6 +1,6 @@
 """The prior on a diffuse component's angular power spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -138,8 +138,15 @@ class SpectrumSettings:
 
     def check_files(self, check: Checker) -> None:
         from c3sample.sky.spectrum import SpectrumModel
+        from c3sample.sky.spectrum_files import read_bins
 
         scope = check.scope
+        if self.bin_file:
+            with check.at("bin_file"):
+                read_bins(self.bin_file)
         if self.kind != "none":
-            with check.at("kind"):
-                SpectrumModel(scope.label, self, scope.lmin, scope.lmax, 3 if scope.polarization else 1)
+            own = (scope.lmin, scope.lmax, 3 if scope.polarization else 1)
+            with check.at("default_file" if self.default_file else "kind"):
+                SpectrumModel(scope.label, replace(self, bin_file=None), *own)
+                with check.at("bin_file"):
+                    SpectrumModel(scope.label, self, *own)

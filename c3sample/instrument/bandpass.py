@@ -33,6 +33,8 @@ class Response:
 
     frequencies: np.ndarray
     weights: np.ndarray
+    parts: tuple["Response", ...] = ()
+    """Of a mean, its terms: their merged frequencies are too uneven to give a density."""
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -41,6 +43,8 @@ class Response:
 
     def line(self, nu_line: float) -> float:
         """Return the reading of a line of 1 K km/s, whose spectrum is (nu/c) km/s delta(nu - nu_line)."""
+        if self.parts:
+            return sum(part.line(nu_line) for part in self.parts) / len(self.parts)
         density = self.weights / _trapezoid_widths(self.frequencies)
         microkelvin_gigahertz = 1e6 * nu_line * 1e3 / units.LIGHT_SPEED
         return float(microkelvin_gigahertz * np.interp(nu_line, self.frequencies, density, 0.0, 0.0))
@@ -50,7 +54,7 @@ def mean_response(responses: Sequence[Response]) -> Response:
     """Return the response whose reading is the plain mean of the readings of these."""
     frequencies, places = np.unique(np.concatenate([r.frequencies for r in responses]), return_inverse=True)
     weights = np.bincount(places, np.concatenate([r.weights for r in responses]))
-    return Response(frequencies, weights / len(responses))
+    return Response(frequencies, weights / len(responses), tuple(responses))
 
 
 @dataclass(frozen=True, eq=False)

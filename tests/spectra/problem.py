@@ -195,7 +195,8 @@ class Problem:
         )
 
     def given(self, state):
-        beta = np.array([np.broadcast_to(row, NPIX) for row in state.parameters["synch"].fields["BETA"]])
+        rings, rows = self.model.diffuse["synch"].rings, state.parameters["synch"].fields["BETA"]
+        beta = rings.gather(np.array([np.broadcast_to(row, rings.npix) for row in rows]))
         spectra = (state.spectra[label].dl for label in ("cmb", "synch"))
         return self.conditional(beta, *spectra, state.gains, state.shifts, state.noise_scales)[1]
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import healpy
 import numpy as np
 
 from c3sample.chain.reader import Sample
@@ -36,10 +37,16 @@ def half_ring_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple
         maps, rms = (np.array([half[f"tod/{label}/{name}"] for half in halves]) for name in ("map", "rms"))
         solved = (np.isfinite(maps) & np.isfinite(rms) & (rms > 0)).all(axis=0)
         for row, field in enumerate("IQU"[: len(solved)]):
-            difference = (maps[0, row] - maps[1, row])[solved[row]]
-            weight = 1 / (rms[:, row, solved[row]] ** 2).sum(axis=0)
-            if difference.size > 1:
-                # The TOD do not measure a map's zero level.
-                difference -= np.average(difference, weights=weight)
-                found[f"{label} {field}"] = float(difference**2 @ weight), difference.size - 1
+            pixels = np.flatnonzero(solved[row])
+            pair, variance = maps[:, row, pixels], rms[:, row, pixels] ** 2
+            # The TOD do not measure a map's zero level, and each half draws its own gains, which
+            # scale its map and move its dipole.
+            modes = [np.ones(pixels.size), np.average(pair, axis=0, weights=1 / variance)]
+            if field == "I":
+                modes += healpy.pix2vec(healpy.npix2nside(maps.shape[-1]), pixels)
+            if pixels.size > len(modes):
+                scale = variance.sum(axis=0) ** -0.5
+                design, difference = (np.array(modes) * scale).T, (pair[0] - pair[1]) * scale
+                difference -= design @ np.linalg.lstsq(design, difference)[0]
+                found[f"{label} {field}"] = float(difference @ difference), pixels.size - len(modes)
     return found

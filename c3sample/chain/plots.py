@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import matplotlib
 import numpy as np
@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 WIDTH = 11.0
 _MAP_WIDTH = 480
-_STYLE = {
+_STYLE: Any = {
     # Labels come from users' files, so a dollar sign in one must not start a formula.
     "text.parse_math": False,
     "font.size": 8.5,

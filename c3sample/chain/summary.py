@@ -111,7 +111,8 @@ class Summary:
 
     def parameters(self, columns: Sequence[int], title: str) -> Table:
         kept = list(self.scalars.kept().values())
-        rows, marked = [], []
+        rows: list[tuple[str, ...]] = []
+        marked = []
         for column in columns if kept else ():
             values = np.concatenate([trace[:, column] for trace in kept])
             mean, error = with_error(values.mean(), values.std(ddof=1) if values.size > 1 else np.nan)
@@ -127,7 +128,8 @@ class Summary:
     def _chi_squares(self) -> Table:
         paths = [path for path in self.posterior.paths() if path.startswith("statistics/chisq/")]
         samples = [sample.read(paths) for sample in self.posterior.samples(at_most=200)]
-        rows, marked = [], []
+        rows: list[tuple[str, ...]] = []
+        marked = []
         for path in paths:
             if pairs := [sample[path] for sample in samples if path in sample]:
                 chi2, n = np.mean(pairs, axis=0)

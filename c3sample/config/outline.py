@@ -19,8 +19,8 @@ def in_bytes(size: float) -> str:
 
 
 def in_time(seconds: float) -> str:
-    unit, length = next(pair for pair in (("h", 3600), ("min", 60), ("s", 1e-9)) if seconds >= 2 * pair[1])
-    return f"{float(f'{seconds / max(length, 1):.2g}'):g} {unit}"
+    unit, length = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
+    return f"{float(f'{seconds / length:.2g}'):g} {unit}"
 
 
 def _band_row(band: BandSettings, size: tuple[int, int] | None) -> list[str]:

@@ -143,6 +143,10 @@ class Reading:
                     pass
                 except InputError as error:
                     self._file_fault(error)
+                except (ValueError, LookupError, ArithmeticError):
+                    # A check may rely on keys agreeing with each other; where they do not, that is the fault.
+                    if not self.findings.faults:
+                        raise
 
     def _is_about_missing_file(self, error: ValueError) -> bool:
         if not isinstance(error, InputError):

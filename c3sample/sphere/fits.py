@@ -220,7 +220,7 @@ def write_map(
     """
     values = np.atleast_2d(values)
     nmaps, npix = values.shape
-    stored = np.where(np.isfinite(values), values, UNSEEN).astype(dtype)
+    stored: np.ndarray = np.where(np.isfinite(values), values, UNSEEN).astype(dtype)
     healpix = {
         "PIXTYPE": "HEALPIX",
         "ORDERING": "RING",

@@ -36,6 +36,7 @@ def edited(tiny, path, replacements):
 
 def test_a_sound_file_is_outlined(tiny, capsys):
     status, out, err = check(capsys, tiny, "--VERBOSITY=3", "--COMP_CG_SCALE_T02=5.d5", "--INCLUDE_BAND004=F")
+    assert check(capsys, tiny, "--NUM_GIBBS_ITER=0")[0] == 0
     assert (status, err) == (0, "")
     for words in ("L2 TOD of 4 detectors", "synch BETA", "100 gain", "power spectra: cmb", "memory per rank"):
         assert words in out
@@ -90,6 +91,8 @@ def test_ten_faults_get_ten_messages_from_check_and_from_run(tiny, tmp_path, cap
         ("SAMPLE_POWSPEC", "SAMPLE_POWSPEC = yes", "is not a logical"),
         ("BAND_TOD_DETECTOR_LIST001", "BAND_TOD_DETECTOR_LIST001 = 27M, 27S", "'27S' would be lost"),
         ("BAND_TOD_FILELIST001", "BAND_TOD_FILELIST001 = none", "needs a file"),
+        ("horns", "BAND_TOD_HORN_IMBALANCE001 = 0", "one value for each"),
+        ("COMP_CL_BIN_FILE01", "COMP_CL_BIN_FILE01 = md.txt", "COMP_CL_BIN_FILE01 = md.txt: "),
         ("NUMBAND", "NUMBAND = 5", "no key has the number 005"),
         ("init", "INIT_CHAIN01 = chain.h5", "a chain file and a sample"),
         ("init", "INIT_CHAIN01 = absent.h5:3", "no such file"),

@@ -91,5 +91,5 @@ def test_the_tutorial(tmp_path):
     assert {"cmb_mean.fits", "posterior.nc"} <= {path.name for path in (tmp_path / "results").iterdir()}
     gains = open_chain(tmp_path / "chains")["tod/030/gain"][-1]
     truth = open_chain(tmp_path / "sim/truth.h5")["tod/030/gain"][0]
-    # The tutorial's model lacks dust and the map's 1% gain error, so this shows only that the run is sane.
+    # Twenty iterations do not converge, so this shows only that the run is sane.
     np.testing.assert_allclose(gains, truth, rtol=0.05)

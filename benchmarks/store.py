@@ -22,8 +22,6 @@ from typing import Any
 import h5py
 import numcodecs
 import numpy as np
-import zarr
-from astropy.io import fits
 
 import c3store
 from benchmarks.store_data import FIELDS, STRATEGIES, cpu_seconds, simulate, size_on_disk
@@ -119,6 +117,8 @@ def _write_hdf5(out: Path, header: Header, scans: list[RawScan], **options: Any)
 
 
 def _write_fits(out: Path, header: Header, scans: list[RawScan]) -> None:
+    from astropy.io import fits
+
     for scan in scans:
         tables = [
             fits.BinTableHDU(
@@ -130,6 +130,8 @@ def _write_fits(out: Path, header: Header, scans: list[RawScan]) -> None:
 
 
 def _write_zarr(out: Path, header: Header, scans: list[RawScan]) -> None:
+    import zarr
+
     shape = (len(scans), len(header.detectors), max(scan.ntod for scan in scans))
     for field in FIELDS:
         dtype = scans[0].streams[field][0].dtype
@@ -175,23 +177,30 @@ def compare_formats(folder: Path) -> Figures:
     }
 
 
-# Run in a process of its own, so that the peak is that of this work alone.
+# A process of its own, so that the peaks are those of this work alone. The small job runs before and after
+# the large one, for as long in all, so that both meet the same load.
 _MEASURED = """
 import json, sys, time, c3store
-job, warm_up, source, path = sys.argv[1:]
-def work(source, path):
+job, folder = sys.argv[1:]
+def work(size):
+    start = time.process_time()
     if job == "ingest":
-        c3store.ingest(source, path, overwrite=True)
-        return
-    store = c3store.open(path, "mmap")
-    for scan_id in store.scan_ids:
-        for detector in store.detectors:
-            store.read(scan_id, detector)
-work(warm_up, path + ".warm")
-start = time.process_time()
-work(source, path)
-seconds = time.process_time() - start
-print(json.dumps([seconds, 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])]))
+        c3store.ingest(f"{folder}/{size}.txt", f"{folder}/{size}.zarr", overwrite=True)
+    else:
+        store = c3store.open(f"{folder}/{size}.zarr", "mmap")
+        for scan_id in store.scan_ids:
+            for detector in store.detectors:
+                store.read(scan_id, detector)
+    return time.process_time() - start
+def peak():
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+work("few")
+peak_few = peak()
+before = sum(work("few") for _ in range(5))
+many, peak_many = work("many"), peak()
+after = sum(work("few") for _ in range(5))
+ratios = {"time ratio": 10 * many / (before + after), "memory ratio": peak_many / peak_few}
+print(json.dumps({**ratios, "peak MB": peak_many / 1e6}))
 """
 
 
@@ -206,20 +215,12 @@ def measure_scaling(folder: Path) -> Figures:
         ids = range(first, first + few)
         scans = (replace(seed.read_raw(seed.scan_ids[i % seed.scan_ids.size]), scan_id=i) for i in ids)
         entries += write_file(folder / "copies" / f"{first}.h5", seed.header, scans)
-    figures = {}
-    for job in ("ingest", "read"):
-        results = []
-        for count in (few, 10 * few):
-            write_filelist(folder / "copies.txt", entries[:count])
-            paths = (filelist, folder / "copies.txt", folder / f"copies{count}.zarr")
-            output = subprocess.check_output([sys.executable, "-c", _MEASURED, job, *map(str, paths)])
-            results.append(json.loads(output))
-        (time_few, peak_few), (time_many, peak_many) = results
-        figures[job] = {
-            "time ratio": time_many / time_few,
-            "memory ratio": peak_many / peak_few,
-            "peak MB": peak_many / 1e6,
-        }
+    write_filelist(folder / "few.txt", entries[:few])
+    write_filelist(folder / "many.txt", entries)
+    figures = {
+        job: json.loads(subprocess.check_output([sys.executable, "-c", _MEASURED, job, str(folder)]))
+        for job in ("ingest", "read")
+    }
     return figures | {"mission": _measure_mission(folder / "mission.zarr", seed.read_raw(seed.scan_ids[0]))}
 
 
@@ -277,6 +278,8 @@ class Store:
     track_ten_times_the_data.params = (["ingest", "read"], ["time ratio", "memory ratio"])
     track_mission.params = (["open s", "files and folders, 3 bands"],)
     track_bits.param_names = track_decoding_over_pcodec.param_names = ("strategy", "codec")
+    track_writing_fft_units.param_names, track_mission.param_names = ("kind",), ("figure",)
+    track_ten_times_the_data.param_names = ("job", "ratio")
     track_bits.unit = "bits"
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.units import SMALL
-from c3sim.make import make
 
 FIELDS = ("tod", "pix", "psi_bin", "flag")
 # LFI's 44 GHz band, as it flew and on LiteBIRD's precessing scan, in which no ring repeats.
@@ -35,6 +34,8 @@ STRATEGIES = {
 
 def simulate(folder: Path, strategy: str = "rings") -> Path:
     """Return the filelist of Huffman-coded Commander files of the preset ``lfi``, band 044."""
+    from c3sim.make import make
+
     out = folder.resolve() / strategy.replace(" ", "_")
     if not (out / "param.txt").exists():
         preset, band, scans = ("tiny", "030", 2) if SMALL else ("lfi", "044", 12)

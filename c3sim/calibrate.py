@@ -56,13 +56,13 @@ class _Results:
 
 
 def _log_likelihoods(model: Model, state: ChainState) -> Families:
-    """Return ln L of the map-only bands. It involves the data, so it also exposes a chain that ignores them."""
-    total = 0.0
+    """Return ln L of all the data. Unlike any parameter's, its rank exposes a chain that ignores them."""
+    total = model.tod.log_likelihood(state, model.sky)
     for label, data in state.maps.items():
         if label not in model.tod_labels:
             chi_square, count = model.sky.chi_square(state.sky, label, data)
             total -= chi_square / 2 + count * np.log(state.sky.noise_scales[label])
-    return {"log-likelihood of the maps": np.array([total])}
+    return {"log-likelihood": np.array([total])}
 
 
 def run_once(preset: str, folder: Path, seed: int) -> Draws:
@@ -127,7 +127,7 @@ def _judge(results: _Results, runs: int, out: Path) -> int:
 
 
 def main(preset: str, out: Path, runs: int) -> int:
-    """Do the runs that ``out`` lacks, shared among the ranks. Return 0 if the ranks are uniform and 1 if not."""
+    """Share out the runs that ``out`` lacks. Return 0 if the truth ranks uniformly, and 1 if not."""
     if runs < _FEWEST_RUNS:
         raise InputError(f"--runs {runs}: ranks cannot be tested with fewer than {_FEWEST_RUNS} runs")
     world = Team.world()

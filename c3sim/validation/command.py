@@ -1,6 +1,7 @@
 """The tests of one simulation, as a table and as ``validation.json`` in the chain's folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,45 +39,36 @@ def _kept_samples(folder: Path, burn_in: int | None) -> list[Sample]:
     return kept
 
 
-def _require_convergence(folder: Path, effective: Mapping[str, float]) -> None:
-    if slow := [f"{name}: {size:.1f}" for name, size in effective.items() if size < FEWEST_EFFECTIVE_SAMPLES]:
-        raise InputError(
-            f"{folder}: has not converged, so it is not judged; raise NUM_GIBBS_ITER and run again. "
-            + "\n  ".join([f"These have under {FEWEST_EFFECTIVE_SAMPLES} effective samples:", *slow])
-        )
+def _residual_tests(
+    samples: Sequence[Sample], used: Mapping[str, np.ndarray]
+) -> Iterator[tuple[Callable[[float], Verdict], float]]:
+    """Yield each band's chi-square tests, as functions of the chance, with their effective sample sizes.
 
-
-def _judge(
-    draws: Draws, truth: Sample, samples: Sequence[Sample], nulls: Mapping[str, tuple[float, int]]
-) -> list[Verdict]:
-    last = samples[-1]
-    covered = [name for name, true in draws.truth.items() if true.size >= _FEWEST_MEMBERS_FOR_COVERAGE]
-    maps = [path for path in last if path.startswith("statistics/chisq/") and last[path][1] > 0]
-    used = scans_in_use(truth, last)
-    chance = FALSE_ALARM / max(1, sum(map(len, (draws.truth, covered, maps, used, nulls))))
-
-    verdicts = []
-    for name, true in draws.truth.items():
-        verdicts.append(pull_test(name, draws.samples[name], true, chance))
-        if name in covered:
-            verdicts.append(coverage_test(name, draws.samples[name], true, chance))
-    verdicts += [
-        Verdict(name, "fixed at a wrong value", count, 0, 0, count) for name, count in draws.stuck.items()
-    ]
-    # Each sample's residual is distributed as the true noise is, and a mean over samples scatters less.
-    some = samples[:: -(-len(samples) // 20)]
+    Each sample's residual is distributed as the true noise is, and a mean over samples scatters less.
+    """
+    maps = [path for path in samples[-1] if path.startswith("statistics/chisq/")]
+    values = [sample.read([*maps, *(f"tod/{band}/chisq" for band in used)]) for sample in samples]
     for path in maps:
-        chi_square, count = np.mean([sample[path] for sample in some], axis=0)
-        verdicts.append(
-            chi_square_test(f"{path.split('/')[-1]} map", "chi-square/n", chi_square, round(count), chance)
-        )
+        series = np.array([each[path] for each in values])
+        if count := round(series[-1, 1]):
+            family = f"{path.split('/')[-1]} map"
+            test = partial(chi_square_test, family, "chi-square/n", series[:, 0].mean(), count)
+            yield test, effective_samples(series[:, :1])
     for band, mask in used.items():
-        deviates = np.mean([sample[f"tod/{band}/chisq"][:, : mask.shape[1]][mask] for sample in some], axis=0)
-        verdicts.append(normal_test(f"{band} TOD", "mean (chi2 - n)/sqrt(2n)", deviates, chance))
-    verdicts += [
-        chi_square_test(name, "half-ring chi-square/n", *pair, chance) for name, pair in nulls.items()
-    ]
-    return verdicts
+        series = np.array([each[f"tod/{band}/chisq"][:, : mask.shape[1]][mask] for each in values])
+        test = partial(normal_test, f"{band} TOD", "mean (chi2 - n)/sqrt(2n)", series.mean(axis=0))
+        yield test, effective_samples(series.mean(axis=1, keepdims=True))
+
+
+def _parameter_tests(draws: Draws) -> Iterator[Callable[[float], Verdict]]:
+    for name, true in draws.truth.items():
+        yield partial(pull_test, name, draws.samples[name], true)
+        if true.size >= _FEWEST_MEMBERS_FOR_COVERAGE:
+            yield partial(coverage_test, name, draws.samples[name], true)
+
+
+def _run_all(tests: Sequence[Callable[[float], Verdict]]) -> list[Verdict]:
+    return [test(FALSE_ALARM / len(tests)) for test in tests]
 
 
 def main(out: Path, burn_in: int | None = None) -> int:
@@ -92,8 +84,29 @@ def main(out: Path, burn_in: int | None = None) -> int:
     if not draws.truth:
         raise InputError(f"{folder}: samples none of the parameters in {out / 'truth.h5'}")
     effective = {name: effective_samples(values) for name, values in draws.samples.items()}
-    _require_convergence(folder, effective)
-    has_tod = bool(scans_in_use(truth, samples[-1]))
-    nulls = half_ring_chi_squares(load_settings(out / "param.txt", ()), samples[-1]) if has_tod else {}
-    verdicts = _judge(draws, truth, samples, nulls)
+    used = scans_in_use(truth, samples[-1])
+    residuals = list(_residual_tests(samples, used))
+
+    if slow := [f"{name}: {size:.1f}" for name, size in effective.items() if size < FEWEST_EFFECTIVE_SAMPLES]:
+        # A wrong model often mixes slowly too. A chi-square that has settled at a wrong value gives it away.
+        verdicts = _run_all([test for test, size in residuals if size >= FEWEST_EFFECTIVE_SAMPLES])
+        if all(each.passed for each in verdicts):
+            raise InputError(
+                f"{folder}: has not converged, so it is not judged; raise NUM_GIBBS_ITER and run again. "
+                + "\n  ".join([f"These have under {FEWEST_EFFECTIVE_SAMPLES} effective samples:", *slow])
+            )
+        return announce(verdicts, {}, folder / "validation.json", "the residuals of an unconverged chain")
+
+    nulls = half_ring_chi_squares(load_settings(out / "param.txt", ()), samples[-1]) if used else {}
+    verdicts = _run_all(
+        [
+            *_parameter_tests(draws),
+            *(test for test, _ in residuals),
+            *(
+                partial(chi_square_test, name, "half-ring chi-square/n", *pair)
+                for name, pair in nulls.items()
+            ),
+        ]
+    )
+    verdicts += [Verdict(name, "fixed at a wrong value", n, 0, 0, n) for name, n in draws.stuck.items()]
     return announce(verdicts, effective, folder / "validation.json", f"{len(samples)} samples")

@@ -39,7 +39,7 @@ def shared_parameters(
     truth: Mapping[str, np.ndarray], sample: Mapping[str, np.ndarray], used: Mapping[str, np.ndarray]
 ) -> list[str]:
     """Return the paths of the parameters that both have."""
-    paths = [path for path in sample if is_parameter(path) and path in truth]
+    paths = [path for path in sample if is_parameter(path, sample) and path in truth]
     paths = [path for path in paths if not path.startswith("tod/") or path.split("/")[1] in used]
     for path in paths:
         per_scan = path.startswith("tod/") and path.endswith(("/gain", "/xi_n"))

@@ -27,7 +27,7 @@ def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:
 
 
 def half_ring_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[float, int]]:
-    """Return the sum of (m1 - m2)^2 / (rms1^2 + rms2^2) and its pixel count, for each band and Stokes field."""
+    """Return the sum of (m1 - m2)^2 / (rms1^2 + rms2^2) and its degrees of freedom, by band and field."""
     labels = [band.label for band in settings.bands if band.tod is not None and not band.tod.halfring]
     if not labels:
         return {}

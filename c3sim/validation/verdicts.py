@@ -30,7 +30,7 @@ class Verdict:
 
 
 def announce(verdicts: Sequence[Verdict], effective: Mapping[str, float], path: Path, basis: str) -> int:
-    """Print the verdicts beside each family's effective sample size, and save them. Return the exit status."""
+    """Print and save the verdicts, with each family's effective sample size. Return the exit status."""
     table = Table("family", "test", "n", "value", "limits", "ESS", "", box=None, pad_edge=False)
     for each in verdicts:
         table.add_row(

@@ -14,9 +14,10 @@ from collections.abc import Sequence
 import numpy as np
 from ducc0 import misc, sht
 from numba import njit
+from scipy import linalg
 
 from c3sample.compsep.system import AmplitudeSystem
-from c3sample.compsep.weights import Weights
+from c3sample.compsep.weights import RIDGE, Weights
 from c3sample.instrument.band import alm_layout, ring_layout
 from c3sample.sky.channel import STOKES_BLOCKS, length
 from c3sample.sphere.chunks import in_chunks
@@ -171,53 +172,47 @@ class MaskLevel:
         self._filter.transposed(flat, out, add=True)
 
 
+def _masks_matter(whole: np.ndarray, masked: np.ndarray) -> bool:
+    """Tell whether the masked bands outweigh the rest of K in some combination of components."""
+    scale = np.diag(whole) ** -0.5
+    outer = np.outer(scale, scale)
+    shares = linalg.eigvalsh(masked * outer, whole * outer + RIDGE * np.eye(scale.size))
+    return bool(shares[-1] > _LEAST_SIGNAL_TO_NOISE * (1 - shares[-1]))
+
+
 def _levels_of_block(system: AmplitudeSystem, bands: Sequence[Weights], lowest: int) -> list[MaskLevel]:
     space, block, team = system.space, bands[0].block, system.team
     rows = np.flatnonzero(space.fields == block.start)
     fields = rows[:, None] + np.arange(length(block))
     free = np.logical_and.reduce(system.free[:, fields], axis=2)
     precision = np.diagonal(system.precision.matrices, axis1=1, axis2=2)[:, fields].mean(axis=2)
-    data = np.sum([band.precision(band.level)[:, rows[:, None], rows] for band in bands], axis=0)
-    strong = free & (np.diagonal(data, axis1=1, axis2=2) > _LEAST_SIGNAL_TO_NOISE * precision)
-    if not strong.any():
-        return []
-    top = int(np.flatnonzero(free.any(axis=1))[-1])
-    width = top / np.sqrt(-2 * np.log(_TOP_WINDOW))
+    data = np.array([band.precision(band.level)[:, rows[:, None], rows] for band in bands])
+    has_holes = [band.hole_share > 0 for band in bands]
+    top = int(np.flatnonzero(free.any(axis=1)).max(initial=0))
+    width = 2 * top / np.sqrt(-2 * np.log(_TOP_WINDOW))
     levels, held = [], alm_layout(0, team)
     densities: list[np.ndarray] = []
-    while width > max(lowest, 1.0):
+    while (width := width / 2) > max(lowest, 1):
         lmax = min(top, int(width * np.sqrt(-2 * np.log(_LAST_WINDOW))))
         l = np.arange(lmax + 1)
         windows = np.exp(-0.5 * (l / width) ** 2)[:, None] * free[: lmax + 1]
         modes = (2 * l + 1) / (4 * np.pi)
-        typical = np.einsum("l,li,lij,lj->ij", modes, windows, data[: lmax + 1], windows)
-        prior = modes @ (windows**2 * precision[: lmax + 1])
+        by_band = np.einsum("l,li,blij,lj->bij", modes, windows, data[:, : lmax + 1], windows)
+        typical, prior = by_band.sum(axis=0), modes @ (windows**2 * precision[: lmax + 1])
         # Where a flat prior leaves a mask undetermined, nothing is gained by chasing the solution.
         prior = np.where(prior > 0, np.maximum(prior, 1e-10 * np.diag(typical)), 1e-3 * np.diag(typical))
         used = (np.diag(typical) > _LEAST_SIGNAL_TO_NOISE * prior) & free[min(int(1.5 * width), lmax)]
-        if used.any():
-            doubled = alm_layout(2 * lmax, team)
-            if densities:
-                densities = [doubled.resize(density, held) for density in densities]
-            else:
-                densities = [
-                    adjoint(b.rings.pixel_area * b.density[None], doubled, b.rings)[0] for b in bands
-                ]
-            held = doubled
-            pairs = list(zip(bands, densities, strict=True))
-            count = _LEVEL_WEIGHT * width**2
-            levels.append(
-                MaskLevel(
-                    system,
-                    rows[used],
-                    windows[:, used],
-                    prior[used],
-                    pairs,
-                    typical[np.ix_(used, used)],
-                    count,
-                )
-            )
-        width /= 2
+        typical, masked = (matrix[np.ix_(used, used)] for matrix in (typical, by_band[has_holes].sum(axis=0)))
+        if not (used.any() and _masks_matter(typical + np.diag(prior[used]), masked)):
+            continue
+        doubled = alm_layout(2 * lmax, team)
+        if densities:
+            densities = [doubled.resize(density, held) for density in densities]
+        else:
+            densities = [adjoint(b.rings.pixel_area * b.density[None], doubled, b.rings)[0] for b in bands]
+        held, pairs = doubled, list(zip(bands, densities, strict=True))
+        count = _LEVEL_WEIGHT * width**2
+        levels.append(MaskLevel(system, rows[used], windows[:, used], prior[used], pairs, typical, count))
     return levels
 
 

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from c3sample.compsep.aliasing import alias_terms
 from c3sample.compsep.dense_block import DenseBlock, affordable_lmax
 from c3sample.compsep.mask_term import mask_levels
 from c3sample.compsep.pseudo_inverse import pseudo_inverse
@@ -75,8 +76,10 @@ def build_preconditioner(system: AmplitudeSystem, settings: SolverSettings) -> P
         parts.append(DenseBlock(system, lmax))
     if kind == "diagonal":
         return Preconditioner(system, even_inverse(system, bands, [weights.mean for weights in bands]), parts)
-    matrices, pixel_parts = pseudo_inverse(system, bands, always=kind == "pseudoinv")
-    return Preconditioner(system, matrices, [*parts, *pixel_parts, *mask_levels(system, bands, lmax)])
+    inverse = even_inverse(system, bands, [weights.level for weights in bands])
+    matrices, pixel_parts = pseudo_inverse(system, bands, inverse, always=kind == "pseudoinv")
+    parts += [*pixel_parts, *mask_levels(system, bands, lmax), *alias_terms(system, bands, inverse)]
+    return Preconditioner(system, matrices, parts)
 
 
 class Constrained:

@@ -12,15 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from c3sample.compsep.system import AmplitudeSystem
-from c3sample.compsep.weights import HOLE, Weights, even_inverse
+from c3sample.compsep.weights import HOLE, RESOLVED_MULTIPOLES, Weights
 from c3sample.instrument.band import alm_layout
 from c3sample.sky.channel import length
 from c3sample.sphere.chunks import in_chunks
 from c3sample.sphere.filters import Filter, rows_of
 from c3sample.sphere.transform import adjoint_packed, synthesize_packed
 
-# Above this l per unit of nside, Y'W is no longer the inverse of Y.
-_RESOLVED_MULTIPOLES = 2.5
 # The spread of a band's weights from which its transforms save more than they cost.
 _LEAST_SPREAD = 8.0
 
@@ -58,7 +56,7 @@ class PixelPart:
 
 def _useful_lmax(band: Weights, reach: np.ndarray, largest: float, always: bool) -> int:
     """Return the l up to which a band's uneven noise is treated, or -1."""
-    resolved = min(band.alms.lmax, int(_RESOLVED_MULTIPOLES * band.rings.nside))
+    resolved = min(band.alms.lmax, int(RESOLVED_MULTIPOLES * band.rings.nside))
     # The share that this band has in A, at each l.
     leverage = np.einsum("lfr,lfr->lf", reach, band.response).max(axis=1)
     if not always and (leverage[resolved + 1 :] > 0.5).any():
@@ -67,14 +65,13 @@ def _useful_lmax(band: Weights, reach: np.ndarray, largest: float, always: bool)
 
 
 def pseudo_inverse(
-    system: AmplitudeSystem, bands: Sequence[Weights], always: bool
+    system: AmplitudeSystem, bands: Sequence[Weights], inverse: np.ndarray, always: bool
 ) -> tuple[np.ndarray, list[PixelPart]]:
-    """Return the part of M that depends on l alone, and the parts that need transforms.
+    """Return the part of M that depends on l alone, and the parts that need transforms; ``inverse`` is K.
 
     Unless ``always``, a band counts as even where its transforms would cost more than they save.
     """
-    team, inverse = system.team, even_inverse(system, bands, [band.level for band in bands])
-    matrices, parts = inverse.copy(), []
+    team, matrices, parts = system.team, inverse.copy(), []
     for band in bands:
         variance = 1 / np.where(band.density >= HOLE * band.mean, band.density, band.level)
         least = min(team.allgather(variance.min(initial=np.inf)))

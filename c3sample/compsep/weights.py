@@ -13,6 +13,8 @@ from c3sample.sphere.layout import AlmLayout, RingLayout
 HOLE = 0.03
 # Keeps a matrix with a flat prior invertible where the data leave a combination undetermined.
 RIDGE = 1e-9
+# Above this l per unit of nside, Y'W is no longer the inverse of Y.
+RESOLVED_MULTIPOLES = 2.5
 
 
 @dataclass(frozen=True)

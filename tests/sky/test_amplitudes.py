@@ -220,3 +220,23 @@ def test_flat_priors_that_the_data_cannot_part_are_reported(tmp_path, caplog):
     assert np.abs(scene.whole(sky, state)).max() < 1e3
     assert "cmb, synch" in caplog.text
     assert "undetermined" in caplog.text
+
+
+def test_modes_that_the_pixels_miss_converge_quickly_and_rightly():
+    band, cmb = (
+        toy.band("a", 44.0, 8, 23, 240.0, False),
+        toy.component("cmb", "cmb", toy.power_law(1500.0), 8, 23, False),
+    )
+    sky = toy.model([band], [cmb])
+    state, data = sky.start(None), BandMap.from_blocks(sky.bands["a"], np.zeros((1, 768)), np.ones((1, 768)))
+    system = sky.system(state, {"a": data})
+    gradient = system.gradient(state, Streams(0))
+    step, history = solve(system, gradient, SolverSettings())
+    assert (
+        2 * history.iterations
+        < solve(system, gradient, SolverSettings(preconditioner="diagonal"))[1].iterations
+    )
+    matrix, gather = dense.response(band, cmb), sky.diffuse["cmb"].alms.gather
+    precision = matrix.T @ matrix + np.diag(1 / dense.power_law_variances(cmb))
+    error = gather(step) - np.linalg.solve(precision, gather(gradient))
+    assert error @ error < 0.01**2 * np.trace(np.linalg.inv(precision))

@@ -53,8 +53,9 @@ def _spectrum_lines(spectra: np.ndarray, unit: str) -> Iterator[str]:
 
 def _offset_lines(component: ComponentSettings, record: Datasets) -> Iterator[str]:
     yield "# band, monopole x y z, prior mean of these, prior rms of monopole and dipole; in band units"
+    offsets = {path.lower(): values for path, values in record.items()}
     for row in read_rows(component.md_file) if component.md_file else ():
-        if (values := record.get(f"md/{row.text(0)}")) is not None:
+        if (values := offsets.get(f"{component.label}/{row.text(0)}".lower())) is not None:
             yield f"{quoted(row.text(0))} {_numbers(values)} {' '.join(row.words[5:11])}"
 
 
@@ -85,7 +86,7 @@ def _component_tables(component: ComponentSettings, record: Datasets) -> Iterato
     if component.kind == "ptsrc":
         yield label, _source_lines(component, record)
     if component.type == "md":
-        yield "md", _offset_lines(component, record)
+        yield label, _offset_lines(component, record)
 
 
 def _chosen(settings: Settings, sample: int) -> dict[str, ComponentSettings] | None:

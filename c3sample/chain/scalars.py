@@ -134,7 +134,7 @@ def _reductions(posterior: Posterior) -> Iterator[_Reduction]:
         match path.split("/"):
             case ["statistics", "chisq", band]:
                 yield _Reduction(path, [f"chisq/{band}"], "per datum", lambda x: x[0] / max(x[1], 1))
-            case ["md", band]:
+            case [label, band] if "md" in (label, run.component(label).type):
                 names = [f"{path}/{part}" for part in ("monopole", "x", "y", "z")]
                 yield _Reduction(path, names, run.band(band).unit)
             case ["tod", band, name]:

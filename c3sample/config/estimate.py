@@ -9,7 +9,7 @@ from c3sample.config.run import Settings
 from c3store.errors import InputError
 
 # Measured on one core of an AMD EPYC.
-_PROCESS_BYTES = 300e6
+_PROCESS_BYTES = 360e6
 _STORE_BYTES_PER_SAMPLE = 1.5
 _TOD_SECONDS_PER_SAMPLE = 3.5e-7
 _TOD_SECONDS_PER_SCAN = 1e-3

@@ -47,8 +47,7 @@ def check_tables(settings: "Settings", check: Checker) -> None:
 def _starts(settings: "Settings") -> Iterator[tuple[str, InitSource, str]]:
     """Yield each *_FROM_HDF key, its value, and the group that it needs in a sample."""
     for component in settings.components:
-        group = "md" if component.type == "md" else component.label
-        yield f"COMP_INIT_FROM_HDF{component.number:02d}", component.init, group
+        yield f"COMP_INIT_FROM_HDF{component.number:02d}", component.init, component.label
     for band in settings.bands:
         if band.tod:
             yield f"BAND_TOD_INIT_FROM_HDF{band.number:03d}", band.tod.init, f"tod/{band.label}"

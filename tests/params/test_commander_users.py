@@ -72,6 +72,12 @@ def test_text_products_and_the_resolved_file_go_back_in(chain, tmp_path):
         np.testing.assert_allclose(start[path][0], chain[path][-1], rtol=1e-9)
 
 
+def test_offsets_may_have_any_label(tiny, tmp_path):
+    chain = run(tiny, tmp_path, "--NUM_GIBBS_ITER=1", "--COMP_LABEL04=zero", *MAPS_ONLY)
+    table = np.loadtxt(tmp_path / "zero_c0001_k000001.dat")
+    np.testing.assert_allclose(table[:, 1:5], [chain[f"zero/{band}"][1] for band in ("023", "100", "353")])
+
+
 def test_each_component_picks_its_own_start(chain, tiny, tmp_path):
     truth = open_chain(tiny.parent / "truth.h5")
     overrides = [f"--INIT_CHAIN01={chain.path}:2", f"--COMP_INIT_FROM_HDF02={truth.path}:0"]
@@ -175,6 +181,7 @@ def overrides(beyondplanck, tmp_path):
     return (tmp_path / "overrides.txt").read_text().splitlines()
 
 
+@pytest.mark.long
 def test_check_opens_every_file_of_beyondplanck(beyondplanck, overrides, tmp_path, capsys):
     files = {override.partition("=")[2] for override in overrides}
     # A whole filelist lets the TOD band's other files be checked, and its bandpass comes from its detectors.

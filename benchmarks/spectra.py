@@ -2,6 +2,7 @@
 
 ``python -m benchmarks.spectra index|regions|pixels|bins|bins-alone`` prints one set of figures. The sky is
 that of the amplitude benchmarks: three polarised components, five bands with uneven noise, and a 15% mask.
+Only Q and U are kept, since filling the mask in temperature would take most of the time.
 """
 
 import dataclasses
@@ -35,6 +36,7 @@ def _run(
 ) -> tuple[np.ndarray, float]:
     """Alternate a step with the amplitudes. Return the trace, and the step's CPU time over theirs."""
     given, _, maps = masked_sky(NSIDE, 2 * NSIDE, Team())
+    maps = {name: data.masked(np.array([[False], [True], [True]])) for name, data in maps.items()}
     components = [
         dataclasses.replace(c, **changes) if c.label == label else c for c in given.settings.components
     ]

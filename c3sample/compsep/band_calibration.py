@@ -1,4 +1,4 @@
-"""The gains, bandpass shifts and noise scales of bands that are given as maps."""
+"""The gains and noise scales of bands that are given as maps, and every band's own bandpass shift."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ import numpy as np
 from c3sample.compsep.indices import common_knobs, move_knobs
 from c3sample.compsep.inversion import LogDensity, draw_by_inversion
 from c3sample.compsep.joint_move import JointMove
-from c3sample.compsep.knobs import Knob, gain_knob, shift_knob
+from c3sample.compsep.knobs import Knob, draws_shift, gain_knob, shift_knob
 from c3sample.compsep.likelihood import MarginalPosterior
 from c3sample.compsep.smoothed_maps import read_local_mask
 from c3sample.instrument.band_map import BandMap
@@ -27,13 +27,12 @@ def draw_band_calibration(
 
     Those trade against the amplitudes and the whole-sky spectral parameters, so all of these move as one.
     """
-    own = [data for data in maps.values() if data.band.settings.tod is None]
-    for data in (data for data in own if data.band.settings.calibration.sample_noise_scale):
+    for data in (data for data in maps.values() if data.band.settings.calibration.sample_noise_scale):
         state = _draw_noise_scale(model, state, data, streams)
     knobs, apart = list[Knob](), []
-    for data in own:
+    for data in maps.values():
         band, settings = data.band, data.band.settings.calibration
-        if settings.sample_shift:
+        if draws_shift(band):
             knobs.append(
                 _within_limits(shift_knob(band, state), f"band {band.label}: the bandpass correction")
             )

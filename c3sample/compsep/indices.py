@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from c3sample.compsep.joint_move import JointMove
-from c3sample.compsep.knobs import Knob, index_knob, ratio_knobs
+from c3sample.compsep.knobs import Knob, draws_shift, index_knob, ratio_knobs
 from c3sample.compsep.likelihood import MarginalPosterior
 from c3sample.compsep.patch_field import Target, with_references
 from c3sample.compsep.patch_move import PatchMove
 from c3sample.compsep.pixel_fit import PixelLikelihood, draw_by_pixel_fit, draw_from_prior
 from c3sample.compsep.smoothed_maps import read_local_mask
-from c3sample.config.bandpass import CalibrationSettings
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.indices import IndexModel
 from c3sample.sky.state import SkyState
@@ -100,10 +99,6 @@ def move_knobs(
     return move.metropolis(_BURN_IN_STEPS if iteration <= model.settings.run.burn_in else _STEPS, generator)
 
 
-def _calibrations(model: "SkyModel") -> list[CalibrationSettings]:
-    return [band.settings.calibration for band in model.bands.values() if band.settings.tod is None]
-
-
 def draw_indices(
     model: "SkyModel", state: SkyState, maps: Maps, streams: Streams, iteration: int
 ) -> SkyState:
@@ -111,7 +106,9 @@ def draw_indices(
 
     Where gains or shifts are drawn jointly, that step takes the common knobs along, and this one spares them.
     """
-    is_spared = any(settings.is_joint for settings in _calibrations(model))
+    is_spared = any(
+        band.settings.calibration.gain_is_joint or draws_shift(band) for band in model.bands.values()
+    )
     if not is_spared and (knobs := common_knobs(model, state, maps)):
         move = JointMove(MarginalPosterior(model, state, maps), knobs)
         state = move_knobs(model, move, streams.generator("common"), iteration)
@@ -203,4 +200,5 @@ def _draw_inexactly(
         if chosen.any():
             generator = None if model.optimize else streams.generator("prior", str(target))
             state, is_behind = written(state, target, chosen, draw_from_prior(patches, generator)), True
-    return caught_up(state, "last") if any(own.is_sampled for own in _calibrations(model)) else state
+    calibrates = (band.settings.calibration.is_sampled or draws_shift(band) for band in model.bands.values())
+    return caught_up(state, "last") if is_behind and any(calibrates) else state

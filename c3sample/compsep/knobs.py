@@ -10,6 +10,7 @@ from c3sample.instrument.band import Band
 from c3sample.sky.indices import IndexModel
 from c3sample.sky.lines import LineModel
 from c3sample.sky.state import SkyState
+from c3sample.tod.shift_file import free_shifts, shift_prior
 
 if TYPE_CHECKING:
     from c3sample.sky.model import SkyModel
@@ -84,9 +85,23 @@ def gain_knob(band: Band, state: SkyState) -> Knob:
 
 
 def shift_knob(band: Band, state: SkyState) -> Knob:
-    def write(state: SkyState, value: float) -> SkyState:
-        return state.updated("shifts", band.label, np.array([value]))
+    """Return a band's bandpass correction. Any detectors keep their offsets from it."""
+    shifts, calibration = state.shifts[band.label], band.settings.calibration
 
-    calibration, limit = band.settings.calibration, band.settings.bandpass.largest_shift
-    prior = calibration.default_shift, calibration.shift_rms or np.inf
-    return Knob(float(state.shifts[band.label][0]), write, -limit, limit, *prior, 2 * limit)
+    def write(state: SkyState, value: float) -> SkyState:
+        return state.updated("shifts", band.label, np.r_[value, shifts[1:]])
+
+    mean, rms = calibration.default_shift, calibration.shift_rms or np.inf
+    if band.settings.tod is not None:
+        mean, rms = (float(numbers[0]) for numbers in shift_prior(band.settings))
+    limit = band.settings.bandpass.largest_shift
+    return Knob(float(shifts[0]), write, -limit, limit, mean, rms, 2 * limit)
+
+
+def draws_shift(band: Band) -> bool:
+    """Tell whether a band's own correction is drawn. A TOD band's map says all that its TOD say of that."""
+    return (
+        band.settings.calibration.sample_shift
+        if band.settings.tod is None
+        else bool(free_shifts(band.settings)[0])
+    )

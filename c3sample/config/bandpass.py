@@ -157,10 +157,6 @@ class CalibrationSettings:
         return self.sample_gain and self.fits_all_components and self.mask is None and self.gain_rms >= 0
 
     @property
-    def is_joint(self) -> bool:
-        return self.gain_is_joint or self.sample_shift
-
-    @property
     def fits_all_components(self) -> bool:
         return [name.lower() for name in self.gain_components] == ["all"]
 

@@ -15,7 +15,7 @@ _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def parse_walltime(text: str) -> float:
-    """Return the seconds in ``3600``, ``90m``, ``12h``, ``2d``, ``MM:SS``, ``HH:MM:SS`` or ``D-HH[:MM[:SS]]``."""
+    """Return the seconds in 3600, 90m, 12h, 2d, MM:SS, HH:MM:SS or D-HH[:MM[:SS]]."""
     if match := re.fullmatch(r"([0-9]+\.?[0-9]*)([smhd]?)", text.lower()):
         return float(match[1]) * _UNITS[match[2]]
     if match := re.fullmatch(r"([0-9]+)-([0-9]+)(?::([0-9]+))?(?::([0-9]+))?", text):

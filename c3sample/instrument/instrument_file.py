@@ -16,7 +16,7 @@ SIDELOBE_LMAX = 100
 
 @dataclass(frozen=True)
 class Harmonics:
-    """A beam about the +z axis, as real a_lm ``(3, (lmax + 1)^2)`` of T, E and B, in the order l^2 + l + m."""
+    """A beam about +z, as real a_lm ``(3, (lmax + 1)^2)`` of T, E and B, in the order l^2 + l + m."""
 
     alm: np.ndarray
     lmax: int

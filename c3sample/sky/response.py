@@ -108,7 +108,8 @@ def _mixing(state: SkyState, component: DiffuseComponent, channel: Channel) -> l
     pairs = zip(mixing, component.mixing(state, channel.band, channel.less), strict=True)
     # The CMB's F is the same at every bandpass shift, but for rounding.
     return [
-        0.0 if np.ndim(new) == 0 and abs(new - old) <= 1e-13 * abs(old) else new - old for new, old in pairs
+        0.0 if np.ndim(new) == 0 and np.abs(new - old) <= 1e-13 * np.abs(old) else new - old
+        for new, old in pairs
     ]
 
 

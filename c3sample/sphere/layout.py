@@ -151,7 +151,7 @@ class AlmLayout(_Layout):
         return padded
 
     def cross_power(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return sum_m first_i(l, m) second_j(l, m) / (2l + 1), of shape ``(lmax + 1, i, j)``, on every rank."""
+        """Return sum_m first_i(l, m) second_j(l, m) / (2l + 1), ``(lmax + 1, i, j)``, on every rank."""
         sums = np.array([[np.bincount(self.l, a * b, self.lmax + 1) for b in second] for a in first], float)
         return np.moveaxis(self.team.sum(sums) / (2 * np.arange(self.lmax + 1) + 1), -1, 0)
 

@@ -27,7 +27,8 @@ class SourceComponent(Component):
         count, generator = model.count, streams.generator("catalogue")
         self.longitude = generator.uniform(0, 360, count)
         self.latitude = np.degrees(np.arcsin(generator.uniform(-1, 1, count)))
-        counts_above = generator.uniform(*np.array(model.flux_limits[::-1]) ** -1.5, count)
+        most, fewest = np.array(model.flux_limits) ** -1.5
+        counts_above = generator.uniform(fewest, most, count)
         self.catalogue_flux = np.sort(counts_above) ** (-1 / 1.5)
         self.flux = truncated_normal(
             generator, self.catalogue_flux, model.flux_error * self.catalogue_flux, (0, np.inf), count

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from c3sample import open_chain
+from c3store.scans import RawScan
 from tests.launch import mpiexec
 
 
@@ -63,3 +64,13 @@ def worst_difference(first, second, errors):
         scale = np.maximum(error, 1e-4 * np.abs(ours[path]) * (error <= 1e-7 * np.abs(ours[path])))
         worst.append((float(np.max(np.abs(ours[path] - theirs[path]) / (scale + 1e-30), initial=0)), path))
     return max(worst)
+
+
+def copy_scan(store, place, scan_id):
+    """The scan at a place in a store, ready to be written under another id."""
+    streams = {
+        field: [store.decode(store.scan_ids[place], detector, field) for detector in store.detectors]
+        for field in store.fields
+    }
+    values = {name: table[place].copy() for name, table in store.values.items()}
+    return RawScan(scan_id, streams, values, {"scalars": store.detector_values["scalars"][place]})

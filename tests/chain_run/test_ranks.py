@@ -2,11 +2,14 @@
 
 import os
 
+import numpy as np
 import pytest
 
+import c3store
 from c3sample import open_chain
 from c3sample.run import share_chains
-from tests.chain_run.jobs import assert_identical, run, worst_difference
+from c3store.writer import write_store
+from tests.chain_run.jobs import assert_identical, copy_scan, posterior_errors, run, worst_difference
 
 long = pytest.mark.long
 
@@ -29,6 +32,29 @@ def test_any_layout_draws_the_same_chain(
     environment = os.environ | {"MPIR_CVAR_NUM_CLIQUES": str(nodes)}
     run(param, tmp_path, 3, f"--TOD_STORAGE={storage}", ranks=ranks, threads=threads, env=environment)
     difference, path = worst_difference(open_chain(tmp_path).sample(3), undisturbed.sample(3), errors)
+    print(f"largest difference: {difference:.1e} of the error, in {path}")
+    assert difference < 0.01, path
+
+
+@long
+def test_idle_ranks_and_a_rank_with_flagged_scans_only(param, tiny, tmp_path):
+    """Four scans go to five ranks, and all samples of the second are flagged."""
+    (source,) = (tiny / "chains").rglob("*.zarr")
+    store = c3store.open(source)
+
+    def scan(scan_id):
+        copied = copy_scan(store, list(store.scan_ids).index(scan_id), scan_id)
+        if scan_id == store.scan_ids[1]:
+            copied.streams["flag"] = [np.full_like(flags, 2**14) for flags in copied.streams["flag"]]
+        return copied
+
+    write_store(tmp_path / "few.zarr", store.header, store.scan_ids[:4], scan)
+    option = f"--BAND_TOD_FILELIST001={tmp_path / 'few.zarr'}"
+    run(param, tmp_path / "alone", 60, option)
+    run(param, tmp_path / "spread", 3, option, ranks=5)
+    alone, spread = open_chain(tmp_path / "alone"), open_chain(tmp_path / "spread")
+    assert alone["tod/030/accept"][3].any(axis=0).sum() == 3
+    difference, path = worst_difference(spread.sample(3), alone.sample(3), posterior_errors(alone))
     print(f"largest difference: {difference:.1e} of the error, in {path}")
     assert difference < 0.01, path
 

@@ -103,6 +103,7 @@ def test_so_is_one_for_any_spectrum_length_and_loss():
         xi = (1, rate * 10 ** rng.uniform(-4, -2), rng.uniform(-2.5, -0.5))
         samples = int(10 ** rng.uniform(2.5, 5.2))
         distances.append(distance_from_converged(xi, samples, rate, seed, rng.choice([0, 0.1, 0.6])))
+    print(f"largest distance: {max(distances):.4f} sigma0")
     assert max(distances) < 0.01
 
 

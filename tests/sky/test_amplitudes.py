@@ -224,11 +224,14 @@ def test_flat_priors_that_the_data_cannot_part_are_reported(tmp_path, caplog):
 
 def test_modes_that_the_pixels_miss_converge_quickly_and_rightly():
     band, cmb = (
-        toy.band("a", 44.0, 8, 23, 240.0, False),
-        toy.component("cmb", "cmb", toy.power_law(1500.0), 8, 23, False),
+        toy.band("a", 44.0, 16, 47, 120.0, False),
+        toy.component("cmb", "cmb", toy.power_law(1500.0), 16, 47, False),
     )
     sky = toy.model([band], [cmb])
-    state, data = sky.start(None), BandMap.from_blocks(sky.bands["a"], np.zeros((1, 768)), np.ones((1, 768)))
+    state, data = (
+        sky.start(None),
+        BandMap.from_blocks(sky.bands["a"], np.zeros((1, 3072)), np.ones((1, 3072))),
+    )
     system = sky.system(state, {"a": data})
     gradient = system.gradient(state, Streams(0))
     step, history = solve(system, gradient, SolverSettings())

@@ -20,24 +20,35 @@ QUICK = [
     "sky.diffuse.synch.parameters.beta.rms=0",
     "sky.diffuse.dust.parameters.beta.rms=0",
 ]
-# Each term is made strong enough for eight short scans to need it.
-STRONG = [
-    "bands.030.tod.sidelobe_fraction=0.1",
-    "bands.030.tod.shift_rms=0.8",
-    "bands.030.tod.gain_error=0.02",
-    "bands.030.detectors.27M.fwhm=450.0",
-    "bands.030.detectors.27S.fwhm=750.0",
-]
-SWITCHED_OFF = {
-    "orbital dipole": ["BAND_TOD_ORBITAL_DIPOLE001=none"],
-    "4-pi beam": ["BAND_TOD_ORBITAL_DIPOLE001=pencil"],
-    "sidelobes": ["BAND_TOD_SIDELOBES001=.false."],
-    "spike": ["BAND_TOD_SPIKE001=.false."],
-    "bandpass shifts": ["BAND_TOD_SAMPLE_BANDPASS001=none"],
-    "leakage": ["BAND_TOD_SAMPLE_BANDPASS001=none", "BAND_TOD_LEAKAGE001=.false."],
-    "gain drift": ["BAND_TOD_GAIN_DRIFT001=0"],
-    "gain jumps": ["BAND_TOD_JUMPLIST001=none"],
+# Each term is made strong enough for eight short scans to need it. Drifts would stand in for jumps, and free
+# shifts would give a missing leakage correction away without the data, so those two have a simulation apart.
+SIMULATIONS = {
+    "drifting": [
+        "bands.030.tod.sidelobe_fraction=0.1",
+        "bands.030.tod.shift_rms=0.8",
+        "bands.030.tod.gain_error=0.02",
+        "bands.030.detectors.27M.fwhm=450.0",
+        "bands.030.detectors.27S.fwhm=750.0",
+    ],
+    "mismatched": [
+        "effects.gain_drift=false",
+        "effects.bandpass_shifts=false",
+        "bands.030.detectors.27M.bandpass_offset=-4.0",
+        "bands.030.detectors.27S.bandpass_offset=4.0",
+        "bands.030.detectors.28M.fwhm=350.0",
+        "bands.030.detectors.28S.fwhm=850.0",
+    ],
 }
+SWITCHED_OFF = [
+    ("drifting", "BAND_TOD_ORBITAL_DIPOLE001=none"),
+    ("drifting", "BAND_TOD_ORBITAL_DIPOLE001=pencil"),
+    ("drifting", "BAND_TOD_SIDELOBES001=.false."),
+    ("drifting", "BAND_TOD_SPIKE001=.false."),
+    ("drifting", "BAND_TOD_SAMPLE_BANDPASS001=none"),
+    ("drifting", "BAND_TOD_GAIN_DRIFT001=0"),
+    ("mismatched", "BAND_TOD_LEAKAGE001=.false."),
+    ("mismatched", "BAND_TOD_JUMPLIST001=none"),
+]
 
 
 def verdict(param, *overrides):
@@ -49,18 +60,14 @@ def verdict(param, *overrides):
     return main(["validate", str(param.parent)])
 
 
-@pytest.fixture(scope="module")
-def strong(tmp_path_factory):
-    return make("tiny", tmp_path_factory.mktemp("strong"), overrides=QUICK + STRONG)
+@pytest.mark.parametrize("simulation", SIMULATIONS)
+def test_every_term_is_recovered(tmp_path, simulation):
+    assert verdict(make("tiny", tmp_path, overrides=QUICK + SIMULATIONS[simulation])) == 0
 
 
-def test_every_term_is_recovered(strong):
-    assert verdict(strong) == 0
-
-
-@pytest.mark.parametrize("term", SWITCHED_OFF)
-def test_a_chain_without_a_term_fails(strong, term):
-    assert verdict(strong, *SWITCHED_OFF[term]) == 1
+@pytest.mark.parametrize(("simulation", "switch"), SWITCHED_OFF)
+def test_a_chain_without_a_term_fails(tmp_path, simulation, switch):
+    assert verdict(make("tiny", tmp_path, overrides=QUICK + SIMULATIONS[simulation]), switch) == 1
 
 
 def test_a_polarised_dipole_and_quadrupole_survive_free_gains_and_noise(tmp_path):

@@ -76,8 +76,7 @@ def draw_gains(
         modes = sky_modes(sky, state, list(fits), may_scale=False)
         density = _joint_density(fits, loose, modes, optimize)
     # One rank draws, since a last bit that differed between processors could flip an acceptance.
-    move = _draw_move(density, modes, generator("sky")) if sky.team.is_root else None
-    drawn, map_gains = sky.team.broadcast(move)
+    drawn, map_gains = sky.team.on_root(lambda: _draw_move(density, modes, generator("sky")))
 
     gains = {label: band.state for label, band in bands.items()}
     factors = dict.fromkeys(bands, 1.0)

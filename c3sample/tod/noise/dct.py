@@ -13,6 +13,7 @@ times as long. Mode 0 is sqrt(2) too large here, which every filter, being diago
 import math
 import threading
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyfftw
@@ -22,7 +23,8 @@ from numba import njit
 GRAIN = 32
 # Unsigned indices spare the loops numba's check for negative ones, which would stop them from vectorising.
 u64 = np.uint64
-f32 = np.float32
+# In a kernel a float32 passes for a float.
+f32: Any = np.float32
 kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 # FFTW's planner is not thread-safe.

@@ -28,7 +28,7 @@ SAMPLES, SPECTRUM, FILTERED, PRECISION, WEIGHT, SOLUTION, RESIDUAL, DIRECTION, S
 TOLERANCE = 0.01
 # A preconditioned step leaves about a tenth of its size as error, so one this small is taken unchecked.
 _LAST_STEP = 0.03
-_MOST_STEPS = 2000
+_MOST_STEPS = 30_000
 _MOST_PRECONDITIONED_STEPS = 60
 _SHORTEST_COARSE = 128
 _BLOCKS = (64, 32, 16, 8)

@@ -77,7 +77,7 @@ def fill_normal(out: np.ndarray, key: np.uint64, purpose: int) -> None:
     for i in range(half):
         bits = scramble(stream, u64(i))
         # ln u = ln 2 (exponent - 31) + ln mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
-        word = _bits_of(f32(np.int32(bits >> u64(33))) + f32(0.5))
+        word: Any = _bits_of(f32(np.int32(bits >> u64(33))) + f32(0.5))  # type: ignore[call-arg]
         exponent = np.int32(np.int32(word - 0x3F3504F3) >> 23)
         mantissa = _float_of(np.int32(word - (exponent << 23)))
         z = (mantissa - f32(1)) / (mantissa + f32(1))

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,7 @@ class ShardFiller:
     def fill(self, number: int, scan_ids: list[int], count: Callable[[int], None]) -> ShardRecord:
         """Add scans to the shards with a number, unless an earlier run did. ``count`` hears of each scan."""
         stamps = [self.source.stamps[scan_id] for scan_id in scan_ids]
-        inputs = json.dumps(to_json([self.catalogue.table_checksums, scan_ids, stamps]), sort_keys=True)
+        inputs = json.dumps(to_json([asdict(self.catalogue), scan_ids, stamps]), sort_keys=True)
         key = hashlib.sha256(inputs.encode()).hexdigest()
         if record := workspace.load_record(self.store, number, key if any(stamps) else None, self.skip_bad):
             return record

@@ -14,6 +14,7 @@ from c3store.scans import ANGLE_FIELDS, BIN_FIELDS, PIXEL_FIELDS, SIGNAL_FIELDS,
 from c3store.tables import Tables
 
 Streams = dict[str, list[np.ndarray]]
+_FLAT_FIELDS = ("tod", "flag", *PIXEL_FIELDS, *BIN_FIELDS, *ANGLE_FIELDS)
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def _check_streams(header: Header, scan: RawScan) -> Streams:
     for field, arrays in sorted(scan.streams.items()):
         if len(arrays) != len(header.detectors):
             raise InputError(f"{field} has {len(arrays)} detectors, not {len(header.detectors)}")
-        rows = arrays[0].shape[:-1][:1] if field not in (*PIXEL_FIELDS, *BIN_FIELDS, *ANGLE_FIELDS) else ()
+        rows = arrays[0].shape[:-1][:1] if field not in _FLAT_FIELDS else ()
         streams[field] = []
         for label, samples in zip(header.detectors, arrays, strict=True):
             try:

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from c3store import layout, workspace
-from c3store.catalogue import ArrayForm, write_catalogue
+from c3store.catalogue import METADATA, ArrayForm, write_catalogue
 from c3store.errors import InputError
 from c3store.files import write_whole
 from c3store.filling import ShardFiller
@@ -160,6 +160,17 @@ class _Job:
         return self.team.on_root(lambda: self._commit(confirmed, records))
 
 
+def _require_a_good_scan(source: ScanSource, skip_bad: bool) -> None:
+    """Raise the first scan's fault, unless it can be read or, if bad ones are skipped, another can."""
+    faults = []
+    for scan_id in sorted(source.stamps)[: None if skip_bad else 1]:
+        found = source.attempt(scan_id, lambda scan: prepare(source.header, scan, None))
+        if not isinstance(found, InputError):
+            return
+        faults.append(found)
+    raise faults[0]
+
+
 def write_source(
     store: Path,
     source: ScanSource,
@@ -181,12 +192,18 @@ def write_source(
             troubles = {name: cause for name, cause in source.troubles.items() if cause}
             if not (plan.new or plan.doubtful or troubles.items() - plan.catalogue.skipped.items()):
                 return Outcome(0, int((plan.tables[layout.SCAN_ID] != layout.NO_SCAN).sum()), troubles)
+            metadata = store / METADATA
+            # A wrong source or option must not cost the store that is there.
+            if overwrite and source.origins and metadata.exists():
+                _require_a_good_scan(source, skip_bad)
             stack.enter_context(workspace.locked(store))
             # Another ingest may have ended since the look above, which a read-only store also allows.
             plan = make_plan(store, source, overwrite, scans_per_shard)
+            before = metadata.read_bytes() if metadata.exists() else None
             if not plan.catalogue.finished:
                 write_catalogue(store, plan.catalogue)
-            if overwrite:
+            # An equal catalogue is that of this very ingest, cut short, whose finished shards still serve.
+            if overwrite and metadata.read_bytes() != before:
                 workspace.tidy(store, plan.catalogue)
             return plan
 

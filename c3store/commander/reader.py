@@ -44,6 +44,13 @@ def _narrowed(samples: np.ndarray) -> np.ndarray:
     return samples.astype(np.int32) if fits else samples
 
 
+def _is_in_degrees(dataset: Dataset, angles: np.ndarray) -> bool:
+    """Radians may run on past 2 pi, but only degrees wrap around by 180 or 360."""
+    if any(str(dataset.attribute(name)).lower().startswith("deg") for name in ("unit", "units")):
+        return True
+    return 100 < np.abs(angles).max(initial=0) <= 720 and np.abs(np.diff(angles)).max(initial=0) > 100
+
+
 class _ScanReader:
     def __init__(self, file: h5py.File, group: str, header: Header, reading: Reading) -> None:
         self.file, self.group, self.header, self.reading = file, group, header, reading
@@ -161,6 +168,8 @@ class _ScanReader:
             if holds_bins(members[name]):
                 self._check_resolution(["npsi", "npsiA"], reading.npsi, f"{name} is already binned")
                 streams[f"{name}_bin"] = streams.pop(name)
+            elif _is_in_degrees(members[name], streams[name]):
+                raise InputError(f"{name} is in degrees, by its unit or its jumps, and must be in radians")
             elif (is_raw or reading.npsi) and np.isfinite(streams[name]).all():
                 streams[f"{name}_bin"] = psi_to_bins(streams.pop(name), header.npsi, header.psi_offset)
         has_coded = any(dataset.dtype.kind == "V" for dataset in members.values())
@@ -193,7 +202,7 @@ class _ScanReader:
     def own(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Return the streams, such as time stamps, and the quantities that belong to the whole scan."""
         streams, values = {}, {}
-        for name, dataset in self.common.items():
+        for name, dataset in {**(datasets(self.file, self.group) or {}), **self.common}.items():
             if name.startswith(("hufftree", "huffsymb")) or name in ("ntod", *self.reading.drop):
                 continue
             if name not in _VALUES and self._is_stream(dataset):
@@ -226,6 +235,8 @@ def read_scan(file: h5py.File, scan_id: int, group: str, header: Header, reading
         missing = np.full(shapes.pop(), np.nan)
         detector_values[name] = np.stack([own.get(name, missing) for own in values])
     shared_streams, scan_values = reader.own()
+    if twice := set(shared_streams) & set(streams[0]):
+        raise InputError(f"{min(twice)} is a stream both of common and of the detectors; rename one of them")
     by_field = {name: [samples] * len(streams) for name, samples in shared_streams.items()}
     by_field |= {name: [own[name] for own in streams] for name in streams[0]}
     return RawScan(scan_id, by_field, scan_values, detector_values)

@@ -88,6 +88,9 @@ N = make_scan(5).ntod
         ("000005/common/vsun", [1.0, 2.0], r"vsun has the shape \(2,\)"),
         ("000005/common/note", "text", "--drop note"),
         ("000005/common/a.b", 1.0, "cannot use the name 'a.b'"),
+        ("000005/common/flag", np.ones(N), "flag is a stream both of common and of the detectors"),
+        ("000005/1M/ztod", np.zeros((1, N)), r"1M, tod: its shape is \(1, "),
+        ("000005/1S/psi", 3.0 * np.arange(N) % 360, "1S: psi is in degrees"),
         ("000005/1S", None, "detector 1S is missing"),
         ("000005/1S/flag", None, "detector 1S: flag is missing"),
         ("000005/1S/ztod", np.zeros(N - 1), "ntod is"),
@@ -105,6 +108,20 @@ def test_a_bad_scan_is_named_or_skipped(filelist, tmp_path, name, value, cause):
         "scan 5"
     ]
     assert_holds(c3store.open(tmp_path / "store"), [4])
+
+
+def test_numbers_beside_the_detectors_and_unwrapped_angles_are_kept(filelist, tmp_path):
+    path, angles = filelist.with_name("tod_000004.h5"), 1.5 * np.arange(N)
+    put(path, "000005/temperature", 20.5)
+    for label in HEADER.detectors:
+        put(path, f"000005/{label}/psi", angles)
+    c3store.ingest(filelist, tmp_path / "store", first_scan=5)
+    store = c3store.open(tmp_path / "store")
+    assert store.values["temperature"].tolist() == [20.5]
+    np.testing.assert_array_equal(store.read(5, "1M").psi, angles)
+    put(path, "000005/1M/psi", angles, unit="deg")
+    with pytest.raises(InputError, match="psi is in degrees"):
+        c3store.ingest(filelist, tmp_path / "other", first_scan=5)
 
 
 def test_files_must_agree_on_the_header(filelist, tmp_path):

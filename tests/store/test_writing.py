@@ -176,6 +176,31 @@ def test_other_options_do_not_mix_into_a_store(filelist, tmp_path, option):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize("skip_bad", [False, True])
+def test_overwriting_from_a_source_that_fails_keeps_the_store(filelist, tmp_path, skip_bad):
+    c3store.ingest(filelist, tmp_path / "store", last_scan=2)
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=r"scan 1, .*--nside 32 cannot be applied"):
+        c3store.ingest(filelist, tmp_path / "store", nside=32, overwrite=True, skip_bad=skip_bad)
+    assert contents(tmp_path) == before
+
+
+def test_overwriting_resumes_too(filelist, undisturbed, tmp_path, scans_read, monkeypatch):
+    def interrupted(file, scan_id, *rest, read_scan=ingestion.read_scan):
+        if scan_id == 9:
+            raise KeyboardInterrupt
+        return read_scan(file, scan_id, *rest)
+
+    c3store.ingest(filelist, tmp_path, quantize=1.0, scans_per_shard=2)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ingestion, "read_scan", interrupted)
+        c3store.ingest(filelist, tmp_path, overwrite=True, scans_per_shard=2)
+    scans_read.clear()
+    c3store.ingest(filelist, tmp_path, overwrite=True, scans_per_shard=2)
+    assert scans_read == [1, 6, 9, 10]
+    assert contents(tmp_path) == undisturbed
+
+
 @pytest.mark.parametrize("name", ["thesis.tex", "zarr.json", "ingest/thesis.tex"])
 def test_what_is_no_store_is_never_touched(filelist, tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)

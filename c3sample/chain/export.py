@@ -8,11 +8,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from c3sample.chain.maps import map_kinds
+from c3sample.chain.maps import MapKind, map_kinds
 from c3sample.chain.posterior import Moments, Posterior, require_same_shape
 from c3sample.chain.reader import Chain, index_path
 from c3sample.chain.scalars import Scalars, read_scalars
 from c3sample.sphere.fits import write_map
+from c3sample.sphere.fits_file import first_table, opened
 from c3store.errors import InputError
 
 EXPORT_ATTRIBUTE = "c3cmb_export"
@@ -46,6 +47,12 @@ def write_whole_chain(chain: Chain, path: Path) -> None:
                 source.copy(f"{number:06d}", file)
 
 
+def _map_paths(kind: MapKind, out: Path) -> dict[str, Path]:
+    # The scatter of a noise level is no error bar, and a file named so would be taken for one.
+    statistics = ("mean",) if kind.role == "tod/rms" else ("mean", "rms")
+    return {name: out / f"{kind.stem}_{name}.fits" for name in statistics}
+
+
 def write_posterior_maps(posterior: Posterior, out: Path) -> list[Path]:
     """Write the mean and the standard deviation of each map, holding one map's moments at a time."""
     written = []
@@ -62,11 +69,14 @@ def write_posterior_maps(posterior: Posterior, out: Path) -> list[Path]:
             "NCHAINS": (len(posterior.kept), "chains"),
             "BURN_IN": (posterior.burn_in, "iterations left out"),
         }
-        # The scatter of a noise level is no error bar, and a file named so would be taken for one.
-        statistics = {"mean": moments.mean} | ({"rms": moments.rms} if kind.role != "tod/rms" else {})
-        for name, values in statistics.items():
-            written.append(out / f"{kind.stem}_{name}.fits")
-            write_map(written[-1], values, kind.unit, header={**header, "STAT": (name, "over the posterior")})
+        for name, path in _map_paths(kind, out).items():
+            written.append(path)
+            write_map(
+                path,
+                getattr(moments, name),
+                kind.unit,
+                header={**header, "STAT": (name, "over the posterior")},
+            )
     return written
 
 
@@ -95,6 +105,14 @@ def write_inference_data(scalars: Scalars, path: Path) -> None:
                 dimension.attach_scale(group[axis])
 
 
+def _is_exported_map(path: Path) -> bool:
+    try:
+        with opened(path) as hdus:
+            return (table := first_table(hdus)) is not None and {"STAT", "BURN_IN"} <= set(table.header)
+    except InputError:
+        return False
+
+
 def _prepare(out: Path, posterior: Posterior) -> None:
     for number, chain in posterior.chains.items():
         target = index_path(out, number)
@@ -102,6 +120,11 @@ def _prepare(out: Path, posterior: Posterior) -> None:
             target.samefile(chain.path) or EXPORT_ATTRIBUTE not in Chain(target).attributes
         ):
             raise InputError(f"{target}: is a chain that the export would overwrite; choose another folder")
+    # A name such as synch_mean.fits may well be that of an input.
+    for kind in map_kinds(posterior.paths(), posterior.run):
+        for path in _map_paths(kind, out).values():
+            if path.exists() and not _is_exported_map(path):
+                raise InputError(f"{path}: is a file that the export would overwrite; choose another folder")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

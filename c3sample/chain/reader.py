@@ -39,7 +39,10 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                     "upgrade c3cmb"
                 )
             yield file
-    except OSError as error:
+    except InputError:
+        raise
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+        # h5py raises any of these for a damaged file.
         raise InputError(f"{path}: is not a readable HDF5 file: {error}") from None
 
 
@@ -74,10 +77,10 @@ class Sample(Mapping[str, np.ndarray]):
 
     def __getitem__(self, path: str) -> np.ndarray:
         with self._group() as group:
-            dataset = group.get(path)
-            if not isinstance(dataset, h5py.Dataset):
-                raise KeyError(f"{self}: has no dataset {path!r}")
-            return np.asarray(dataset[()])
+            # `get` would take a damaged dataset for an absent one.
+            if path and path in group and isinstance(dataset := group[path], h5py.Dataset):
+                return np.asarray(dataset[()])
+        raise KeyError(f"{self}: has no dataset {path!r}")
 
     def read(self, paths: Iterable[str], part: Any = ()) -> dict[str, np.ndarray]:
         """Return those of the datasets that exist, or the slice ``part`` of each, opening the file once."""
@@ -119,6 +122,8 @@ class Chain:
     def __init__(self, path: Path) -> None:
         self.path = path
         with _opened(path) as file:
+            if "common/fsamp" in file:
+                raise InputError(f"{path}: holds time-ordered data, where a chain is expected")
             self.attributes: dict[str, Any] = dict(file.attrs)
             group = file.get("parameters")
             names = [] if group is None else _dataset_paths(group)

@@ -16,6 +16,8 @@ from c3sample.config.recorded import RecordedRun
 SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
 NOISE_PARAMETERS = ("sigma0", "fknee", "alpha")
 _LARGEST_PLAIN_DATASET = 64
+# A value held by a constraint still wanders in the last bits of its float32 dataset.
+_ROUNDING = 3e-7
 _LOWEST_ALM = np.s_[..., :4]
 _NOT_PARAMETERS = ("_lmax", "_nmaps", "_proplen", "_nprop", "_alm")
 _TOD_SCALARS = ("gain0", "bp_delta", "1Hz_ampl", "gain_drift", "mono", "polang", "x_im")
@@ -54,13 +56,13 @@ def _band_powers(path: str, values: np.ndarray, unit: str) -> _Reduction:
     )
 
 
-def _bins(path: str, first: np.ndarray, last: np.ndarray, unit: str) -> _Reduction:
-    """The bins of D_l, found as its runs of equal values that change along the chain."""
+def _bins(path: str, start: np.ndarray, first: np.ndarray, last: np.ndarray, unit: str) -> _Reduction:
+    """The bins of D_l: the runs of equal values in the first and last kept samples that have ever changed."""
     places, names = [], []
     for row, (before, after) in enumerate(zip(first, last, strict=True)):
         edges = [0, *(np.flatnonzero((np.diff(before) != 0) | (np.diff(after) != 0)) + 1), after.size]
         for low, high in itertools.pairwise(edges):
-            if before[low] != after[low]:
+            if not start[row, low] == before[low] == after[low]:
                 places.append(row * after.size + low)
                 names.append(f"{path}/{SPECTRA[row]}/{low}-{high - 1}")
     return _Reduction(path, names, unit, lambda x: x.ravel()[places])
@@ -97,7 +99,7 @@ def _tod(path: str, band: str, name: str, sample: Sample, run: RecordedRun) -> I
 def _of_component(
     path: str, label: str, name: str, ends: Sequence[Sample], unit: str
 ) -> Iterator[_Reduction]:
-    first, last = ends
+    start, first, last = ends
     squared = f"{unit}^2" if unit else ""
     if name == "amp_alm":
         names = [f"{label}/{part}" for part in ("monopole", "dipole_x", "dipole_y", "dipole_z")]
@@ -106,7 +108,8 @@ def _of_component(
         yield _band_powers(path, last[path], squared)
     elif name == "Dl":
         if f"{label}/Dl_amp" not in last and path in first and first[path].shape == last[path].shape:
-            yield _bins(path, first[path], last[path], squared)
+            start = start if path in start and start[path].shape == last[path].shape else first
+            yield _bins(path, start[path], first[path], last[path], squared)
     elif name.endswith("_map"):
         name = name.removesuffix("_map")
         names = [f"{label}/mean_{name}/{stokes}" for stokes in "IQU"[: len(np.atleast_2d(last[path]))]]
@@ -129,7 +132,8 @@ def _plain(path: str, sample: Sample) -> Iterator[_Reduction]:
 def _reductions(posterior: Posterior) -> Iterator[_Reduction]:
     run, last, paths = posterior.run, posterior.last_sample, posterior.paths()
     kept = posterior.samples()
-    ends = (kept[0] if len(kept) > 1 else posterior.longest.sample(posterior.longest.samples[0]), last)
+    start = posterior.longest.sample(posterior.longest.samples[0])
+    ends = (start, kept[0] if len(kept) > 1 else start, last)
     for path in paths:
         match path.split("/"):
             case ["statistics", "chisq", band]:
@@ -151,7 +155,8 @@ def _reductions(posterior: Posterior) -> Iterator[_Reduction]:
 class Scalars:
     """``traces[chain]`` is (samples, parameters) over ``numbers[chain]``, NaN where a sample lacks one.
 
-    Only parameters that change after the burn-in are here; of a dataset's equal ones, the first.
+    Only parameters that change after the burn-in, or that moved during it and then got stuck, are here; of a
+    dataset's equal ones, the first.
     """
 
     names: list[str]
@@ -189,11 +194,16 @@ def _read(sample: Sample, reductions: list[_Reduction]) -> dict[str, np.ndarray]
     return sample.read(paths - harmonics) | sample.read(harmonics, _LOWEST_ALM)
 
 
-def _free_columns(rows: np.ndarray, labels: list[str]) -> list[int]:
+def _has_wandered(trace: np.ndarray) -> np.ndarray:
+    """Which columns have changed twice since sample 1. The start and a single jump prove nothing."""
+    steps = np.abs(np.diff(trace[1:], axis=0))
+    return (steps > _ROUNDING * np.abs(trace[2:])).sum(axis=0) >= 2
+
+
+def _free_columns(rows: np.ndarray, wandered: np.ndarray, labels: list[str]) -> list[int]:
     if len(rows) < 2:
         return list(range(rows.shape[1]))
-    # A value held by a constraint still wanders in the last bits of its float32 dataset.
-    moves = ~(np.ptp(rows, axis=0) <= 3e-7 * np.abs(rows).max(axis=0))
+    moves = wandered | ~(np.ptp(rows, axis=0) <= _ROUNDING * np.abs(rows).max(axis=0))
     first_of_equals = {(labels[c], rows[:, c].tobytes()): c for c in np.flatnonzero(moves)[::-1]}
     return sorted(first_of_equals.values())
 
@@ -209,7 +219,10 @@ def read_scalars(posterior: Posterior) -> Scalars:
     kept = np.concatenate([traces[n][numbers[n] > posterior.burn_in] for n in traces])
     if len(kept) < 2:
         kept = np.concatenate(list(traces.values()))
-    columns = _free_columns(kept, [item.path for item in reductions for _ in item.names])
+    # A parameter whose proposals are all rejected must not pass for a fixed one, unless the user fixed it.
+    is_steady = not any(chain.attributes.get("changes") for chain in posterior.chains.values())
+    wandered = np.any([_has_wandered(trace) for trace in traces.values()], axis=0) & is_steady
+    columns = _free_columns(kept, wandered, [item.path for item in reductions for _ in item.names])
     names = [name for item in reductions for name in item.names]
     units = [item.unit for item in reductions for _ in item.names]
     return Scalars(

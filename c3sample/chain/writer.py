@@ -103,6 +103,8 @@ class ChainWriter:
         old = [path for path in (self.index, self._samples, *products) if path.exists()]
         if not old:
             return None
+        # A report of the new chain would otherwise show the old one's tests as its own.
+        old += [path for name in ("validation.json", "report.html") if (path := self.folder / name).exists()]
         names = (self.folder / f"previous_{count:03d}" for count in itertools.count(1))
         aside = next(name for name in names if not any((name / path.name).exists() for path in old))
         aside.mkdir(exist_ok=True)

@@ -284,7 +284,7 @@ class ComponentSettings:
     def check_keys(self, check: Checker) -> None:
         if cause := label_fault(self.label, [component.label for component in check.settings.components]):
             check.fault("label", cause)
-        if self.label in _RESERVED_LABELS:
+        if self.label in _RESERVED_LABELS or (self.label == "md" and self.type != "md"):
             check.fault("label", "the chain uses this name for something else")
         needed = {"md": "diffuse", "line": "diffuse", **dict.fromkeys(_TEMPLATE_TYPES, "template")}.get(
             self.type

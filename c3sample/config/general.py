@@ -8,11 +8,14 @@ from pathlib import Path
 from typing import ClassVar
 
 from c3sample.config.declare import Checker, Scope, each, key, only
+from c3sample.config.grammar import user_path
 from c3sample.config.initial import FROM_INIT_CHAIN, NO_INIT, InitSource
 
 
 def _folder(text: str, scope: Scope) -> Path:
-    return Path(text).expanduser().absolute()
+    if (path := user_path(text)).parts[:1] and path.parts[0].startswith("~"):
+        raise ValueError(f"there is no home folder {path.parts[0]} on this machine")
+    return path.absolute()
 
 
 def _init_chains_given(scope: Scope) -> int:
@@ -57,7 +60,7 @@ class RunSettings:
         default=10,
         low=0,
         help="Iterations during which Metropolis proposals tune themselves. "
-        "Summaries leave at least these out.",
+        "Summaries leave these out, unless they are over half of the chain.",
     )
     thinning: int = key(
         "THINNING_FACTOR", default=1, low=1, physics=False, help="Every n-th iteration is kept in the chain."

@@ -43,9 +43,14 @@ class ParameterFile:
     """Numbers of the blocks that lack an include, and "" for the rest of the file."""
 
 
+def user_path(text: str | Path) -> Path:
+    """Expand a leading ``~``. That of a user unknown here stays, and the file is then reported as missing."""
+    return Path(os.path.expanduser(text))
+
+
 def defaults_library() -> Path:
     """Return the folder that ``@DEFAULT`` reads from."""
-    return Path(os.environ.get(LIBRARY_VARIABLE) or configs_folder() / "defaults").expanduser()
+    return user_path(os.environ.get(LIBRARY_VARIABLE) or configs_folder() / "defaults")
 
 
 def _first_word(text: str) -> tuple[str, str]:
@@ -118,7 +123,7 @@ class _Resolver:
         elif name == "@END":
             self.end(argument)
         else:
-            self.include(self.locate(name, Path(argument).expanduser(), parents[-1]), parents, origin)
+            self.include(self.locate(name, user_path(argument), parents[-1]), parents, origin)
 
     def start(self, number: str, place: str) -> None:
         outer, self.block = self.block, (number, place)
@@ -167,6 +172,9 @@ class _Resolver:
                 text = text[1:-1]
             if not key or not text:
                 self.fault("command line", f"{argument}: an override is written --KEY=value")
+                continue
+            if len(argument.strip().splitlines()) > 1:
+                self.fault("command line", f"{argument!r}: an override cannot hold a line break")
                 continue
             if winners.get(key.upper(), text) != text:
                 self.file.warnings.append(f"command line: {key} is given twice; the first, {text}, counts")

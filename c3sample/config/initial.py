@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from c3sample.config.grammar import user_path
 from c3sample.config.scope import Scope
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class InitSource:
         if match is None:
             raise ValueError("is not none, default, or a chain file and a sample such as chain_c0001.h5:20")
         sample = int(match[2]) if match[2].isdigit() else None
-        return cls(Path(match[1]).expanduser().absolute(), sample, inherit=False)
+        return cls(user_path(match[1]).absolute(), sample, inherit=False)
 
     def __str__(self) -> str:
         if self.file is None:

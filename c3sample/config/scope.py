@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from c3sample.config.grammar import Entry, ParameterFile
+from c3sample.config.grammar import Entry, ParameterFile, user_path
 from c3store.errors import InputError
 
 
@@ -114,9 +114,10 @@ class Scope:
     def input_path(self, text: str) -> Path:
         """Return where an input file lies: under ``DATA_DIRECTORY``, unless its name is absolute."""
         directory = self._findings.file.entries.get("DATA_DIRECTORY")
-        if directory is None and "DATA_DIRECTORY" in self._findings.intended_keys:
+        is_meant = directory is None and "DATA_DIRECTORY" in self._findings.intended_keys
+        if is_meant or "DATA_DIRECTORY" in self._findings.faulty_keys:
             raise FaultyValue
-        return Path(directory.text if directory else ".").expanduser().absolute() / Path(text).expanduser()
+        return user_path(directory.text if directory else ".").absolute() / user_path(text)
 
 
 class Checker:

@@ -1,5 +1,6 @@
 """The text of a key turned into a value of its declared type, and back."""
 
+import os
 import re
 import types
 import typing
@@ -9,10 +10,12 @@ from typing import Any
 
 from c3sample.config.declare import Key
 from c3sample.config.scope import Scope
+from c3store.catalogue import METADATA
 from c3store.errors import InputError
 from c3store.textfile import parse_real, read_lines
 
-_LARGEST_TEXT_FILE = 1 << 24
+_LARGEST_WHOLE_FILE = 1 << 24
+_GLIMPSES, _GLIMPSE_BYTES = 256, 1 << 14
 
 
 def parse_logical(text: str) -> bool:
@@ -114,18 +117,24 @@ def quoted(text: str) -> str:
 def fingerprint(path: Path) -> str:
     """Return a file's name and a checksum that survive a move, and for text a change of encoding or comments.
 
-    Of a large or binary file only the middle and the end are read, so that this is always quick.
+    Of a file over 16 MB only evenly spaced pieces are read, so that this is always quick. A store has a
+    checksum of its own.
     """
-    if not path.is_file():
-        return path.name
     try:
+        if (path / METADATA).is_file():
+            from c3store.reader import Store
+
+            return f"{path.name} (checksum {Store(path).fingerprint})"
+        if not path.is_file():
+            return path.name
         size = path.stat().st_size
-        with path.open("rb") as stream:
-            stream.seek(size // 2)
-            content = stream.read(1 << 16)
-            stream.seek(max(size // 2, size - (1 << 16)))
-            content += stream.read()
-        if size < _LARGEST_TEXT_FILE and not re.search(r"\.(fits?|h5|hd5|hdf5?|gz)$", path.name.lower()):
+        if size > _LARGEST_WHOLE_FILE:
+            with path.open("rb") as stream:
+                starts = (k * (size - _GLIMPSE_BYTES) // (_GLIMPSES - 1) for k in range(_GLIMPSES))
+                content = b"".join(os.pread(stream.fileno(), _GLIMPSE_BYTES, start) for start in starts)
+        elif re.search(r"\.(fits?|h5|hd5|hdf5?|gz)$", path.name.lower()):
+            content = path.read_bytes()
+        else:
             words = (word for line in read_lines(path) for word in line.partition("#")[0].split())
             content = " ".join(word.strip("\"'").rpartition("/")[2] for word in words).encode()
     except (OSError, InputError):

@@ -42,6 +42,7 @@ _SCALES = {"": "", "cmb": "_cmb", "tcmb": "_cmb", "thermodynamic": "_cmb", "ther
 _SCALES |= {"rj": "_RJ", "antenna": "_RJ", "ant": "_RJ", "b": "_RJ", "brightness": "_RJ"}
 _OTHER_UNITS = {"mjysr": "MJy/sr", "kjysr": "kJy/sr", "jysr": "Jy/sr", "ysz": "y_SZ"}
 _OTHER_UNITS |= {"kkms": "K km/s", "krjkms": "K km/s"}
+_OTHER_UNITS |= {"jybeam": "Jy/beam", "jypix": "Jy/pixel", "jypixel": "Jy/pixel"}
 
 
 def standard_unit(text: str) -> str:
@@ -156,6 +157,17 @@ def _ring_pixels(path: str | Path, table: Any, header: MapHeader) -> np.ndarray 
     return ducc0.healpix.Healpix_Base(header.nside, "NEST").nest2ring(pixels) if header.nested else pixels
 
 
+def _are_stokes(names: Sequence[str], signed: bool) -> bool:
+    """Whether columns may be I, Q, U by their names. Planck's have, say, I_ML, I_MEAN, I_RMS."""
+    if any(re.search("N_?OBS|HITS|SERROR|COV", name) for name in names[1:]):
+        return False
+    # The mask or the rms of Q alone may serve for anything.
+    if len(names) == 1 and not signed:
+        return True
+    starts = (re.split(r"[\W_]", name)[0] for name in names)
+    return all(start == due for start, due in zip(starts, "IQU", strict=False) if start in ("I", "Q", "U"))
+
+
 def read_map(
     path: str | Path,
     nside: int | None = None,
@@ -176,10 +188,11 @@ def read_map(
         count = 1 if pad and header.nmaps < nmaps else nmaps
         _require(path, header, nside, count, unit)
         names = [(name or "").upper() for name in table.columns.names[int(header.explicit) :]]
-        if count == 3 and any(re.search("N_?OBS|HITS|SERROR|COV", name) for name in names[1:3]):
-            if not pad:
-                raise InputError(f"{path}: has the columns {', '.join(names[:3])}, where I, Q, U are needed")
+        if pad and not _are_stokes(names[:count], signed):
             count = 1
+        if not _are_stokes(names[:count], signed):
+            needed = "I, Q, U are needed" if count > 1 else "I is needed first"
+            raise InputError(f"{path}: has the columns {', '.join(names[:3])}, where {needed}")
         pixels = _ring_pixels(path, table, header)
         values = np.full((nmaps, 12 * header.nside**2), np.nan)
         for row in range(count):

@@ -1,12 +1,15 @@
 """Opening and writing FITS files, with errors that a user can act on."""
 
 import functools
+import gzip
+import io
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
@@ -14,6 +17,15 @@ from astropy.io import fits
 from c3store.errors import InputError
 
 _BLOCK_SIZE = 2880
+# What gzip and astropy raise for a damaged file.
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, UserWarning, zlib.error, fits.VerifyError)
+
+
+def _unzipped(stream: BinaryIO) -> BinaryIO:
+    """Astropy unzips too, but passes over a wrong checksum, and so returns wrong values."""
+    is_zipped = stream.read(2) == b"\x1f\x8b"
+    stream.seek(0)
+    return io.BytesIO(gzip.decompress(stream.read())) if is_zipped else stream
 
 
 @contextmanager
@@ -25,11 +37,11 @@ def opened(path: str | Path) -> Iterator[fits.HDUList]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", message="File may have been truncated")
-            with open(path, "rb") as stream, fits.open(stream, lazy_load_hdus=False) as hdus:
+            with open(path, "rb") as stream, fits.open(_unzipped(stream), lazy_load_hdus=False) as hdus:
                 yield hdus
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, EOFError, UserWarning, fits.VerifyError) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path}: is not a whole FITS file: {str(error).split('. ')[0]}") from None
 
 

@@ -1,4 +1,5 @@
 import codecs
+import json
 import pickle
 import re
 import shutil
@@ -6,15 +7,21 @@ import shutil
 import numpy as np
 import pytest
 
+import c3store
 from c3sample import InputError
+from c3sample.chain.export import write_whole_chain
+from c3sample.chain.reader import open_chain
+from c3sample.chain.writer import ChainWriter
 from c3sample.cli import main
 from c3sample.config.catalogue import catalogue
 from c3sample.config.declare import Key
 from c3sample.config.reference import reference_page
 from c3sample.config.run import Settings, load_settings
+from c3sample.config.values import fingerprint
 from c3sample.resources import configs_folder
 from c3sample.sphere.fits import write_map
 from tests.launch import python
+from tests.store.samples import write_source
 
 
 def check(capsys, *arguments):
@@ -96,6 +103,10 @@ def test_ten_faults_get_ten_messages_from_check_and_from_run(tiny, tmp_path, cap
         ("NUMBAND", "NUMBAND = 5", "no key has the number 005"),
         ("init", "INIT_CHAIN01 = chain.h5", "a chain file and a sample"),
         ("init", "INIT_CHAIN01 = absent.h5:3", "no such file"),
+        ("init", "INIT_CHAIN01 = ~no-such-user/chain.h5:3", "no such file"),
+        ("BAND_MAPFILE002", "BAND_MAPFILE002 = ~no-such-user/map.fits", "no such file"),
+        ("DATA_DIRECTORY", "DATA_DIRECTORY = ~no-such-user/data", "no home folder ~no-such-user"),
+        ("include", "@INCLUDE ~no-such-user/more.txt", "no such file"),
         ("output", "OUTPUT_COMPS_TO_CHAINDIR = cmb,snych", "no component has the label snych"),
     ],
 )
@@ -198,6 +209,48 @@ def test_physics_follows_the_content_of_files_and_not_their_place(tiny, tmp_path
     shutil.copy(data / "map_100.fits", data / "map_023.fits")
     after = load_settings(tiny, [*harmless, "T_CMB=2.7"]).physics
     assert {key for key in after if after[key] != before[key]} == {"BAND_MAPFILE002", "T_CMB"}
+
+
+@pytest.mark.parametrize(("nside", "changed"), [(32, slice(7, 8)), (1024, slice(10**6, 11 * 10**5))])
+def test_physics_sees_a_change_in_the_north_of_a_mask(tmp_path, nside, changed):
+    mask, marks = np.ones(12 * nside**2, "u1"), []
+    for value in (1, 1, 0):
+        mask[changed] = value
+        (tmp_path / "mask.fits").write_bytes(np.repeat(mask, 2).tobytes())
+        marks.append(fingerprint(tmp_path / "mask.fits"))
+    assert marks[0] == marks[1] != marks[2]
+
+
+def test_physics_follows_the_samples_of_a_store(tmp_path):
+    source, marks = write_source(tmp_path / "source", [1, 2]), []
+    for options in ({}, {"scans_per_shard": 1}, {"quantize": 1.0}):
+        c3store.ingest(source, tmp_path / "store", overwrite=True, **options)
+        marks.append(fingerprint(tmp_path / "store"))
+    assert marks[0] == marks[1] != marks[2]
+
+
+def test_check_foresees_that_a_chain_cannot_go_on(tiny, tmp_path, capsys):
+    writer = ChainWriter(tmp_path, 1)
+    writer.begin({}, {"physics": json.dumps(load_settings(tiny).physics)})
+    writer.append(1, {"gain/030": np.ones(())}, {})
+    writer.close()
+    here = f"--OUTPUT_DIRECTORY={tmp_path}"
+    assert "--accept-changes" not in check(capsys, tiny, here)[2]
+    assert "another T_CMB, so `run` needs --accept-changes" in check(capsys, tiny, here, "--T_CMB=2.7")[2]
+    write_whole_chain(open_chain(tmp_path), tmp_path / "chain_c0001.h5")
+    status, _, err = check(capsys, tiny, here)
+    assert status == 2 and "cannot be appended to" in err
+    assert check(capsys, tiny, here, "--CHAIN_STATUS=new")[0] == 0
+
+
+def test_only_offsets_may_be_called_md(tiny):
+    with pytest.raises(InputError, match="COMP_LABEL02 = md: the chain uses this name"):
+        load_settings(tiny, ["COMP_LABEL02=md", "NUM_SIGNAL_COMPONENTS=2"])
+
+
+def test_an_override_cannot_add_a_line_to_the_resolved_file(tiny):
+    with pytest.raises(InputError, match="cannot hold a line break"):
+        load_settings(tiny, ["BAND_LABEL002=a\nT_CMB=3"])
 
 
 def test_a_file_without_bands_is_refused(tmp_path):

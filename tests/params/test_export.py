@@ -78,3 +78,11 @@ def test_an_export_overwrites_only_an_export(exported, tmp_path, capsys):
         assert "would overwrite" in capsys.readouterr().err
         assert (target / "chain_c0001.h5").read_bytes() == before
     assert main(["export", str(exported / "chains"), str(exported / "out"), "--burn-in", "4"]) == 0
+
+
+def test_an_export_spares_a_map_of_the_user(exported, tmp_path, capsys):
+    hp.write_map(tmp_path / "cmb_mean.fits", np.ones(12))
+    assert main(["export", str(exported / "chains"), str(tmp_path)]) == 2
+    assert "cmb_mean.fits: is a file that the export would overwrite" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["cmb_mean.fits"]
+    np.testing.assert_array_equal(hp.read_map(tmp_path / "cmb_mean.fits"), 1)

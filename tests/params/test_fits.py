@@ -86,11 +86,14 @@ def test_a_stated_unit_must_agree(tmp_path, stated, unit, fits_it):
         ({"maps": SKY[:, :768]}, "has nside 8, where 16 is expected"),
         ({"maps": SKY[0]}, r"has 1 column\(s\), where 3"),
         ({"column_names": ["I_STOKES", "HITS", "II_COV"]}, "has the columns I_STOKES, HITS, II_COV"),
+        ({"column_names": ["I_ML", "I_MEAN", "I_RMS"]}, "has the columns I_ML, I_MEAN, I_RMS"),
+        ({"column_names": ["Q_ML_FULL", "U_ML_FULL", "Q_ML_HM1"]}, "has the columns Q_ML_FULL, U_ML"),
+        ({"column_units": "Jy/beam"}, "is in Jy/beam"),
     ],
 )
 def test_a_contradiction_is_an_error(tmp_path, options, message):
     with pytest.raises(InputError, match=f"map.fits: {message}"):
-        fits.read_map(healpy_file(tmp_path, **options), NSIDE, 3)
+        fits.read_map(healpy_file(tmp_path, **options), NSIDE, 3, "uK_cmb")
 
 
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
@@ -101,6 +104,25 @@ def test_a_cut_file_is_an_error(tmp_path, compress, share):
     path.write_bytes(content[: int(share * len(content))])
     with pytest.raises(InputError, match=r"map\.fits: "):
         fits.read_map(path)
+
+
+def test_a_flipped_bit_in_a_gzipped_map_never_changes_a_value(tmp_path):
+    whole = gzip.compress(healpy_file(tmp_path).read_bytes(), mtime=0)
+    for position in np.linspace(20, len(whole) - 5, 25).astype(int):
+        damaged = bytearray(whole)
+        damaged[position] ^= 4
+        (tmp_path / "map.fits.gz").write_bytes(damaged)
+        try:
+            np.testing.assert_array_equal(fits.read_map(tmp_path / "map.fits.gz"), SKY)
+        except InputError as error:
+            assert "map.fits.gz: is not a whole FITS file" in str(error)
+
+
+def test_q_is_not_taken_for_i(tmp_path):
+    path = healpy_file(tmp_path, SKY[1:], column_names=["Q_STOKES", "U_STOKES"])
+    with pytest.raises(InputError, match="Q_STOKES, U_STOKES, where I is needed"):
+        fits.read_map(path)
+    assert fits.read_mask(path).all()
 
 
 def test_masks(tmp_path):

@@ -11,13 +11,16 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from c3sample import InputError, open_chain
 from c3sample.chain.plots import mollweide_pixels
 from c3sample.chain.posterior import Posterior
 from c3sample.chain.summary import Summary, with_error
+from c3sample.chain.writer import ChainWriter
 from c3sample.cli import main
 from c3sample.tod.selection import REASONS
 from tests.params import made_up_chain
 from tests.params.made_up_chain import DIPOLE, LABEL
+from tests.store.samples import write_source
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +75,21 @@ def test_chains_that_disagree_are_called_out(tmp_path):
     verdict = Summary(Posterior(made_up_chain.write(tmp_path, 2, 40, shift=10))).verdict
     assert verdict.level == "bad"
     assert f"md/{LABEL}/monopole" in verdict.text
+
+
+@pytest.mark.parametrize(("path", "name"), [("cmb/Dl", "cmb/Dl/TT/2-5"), ("cmb/beta_map", "cmb/mean_beta/I")])
+def test_a_stuck_parameter_is_not_taken_for_a_fixed_one(tmp_path, path, name):
+    rng = np.random.default_rng(0)
+    writer = ChainWriter(tmp_path, 1)
+    writer.begin(made_up_chain.PARAMETERS, {})
+    for number in range(26):
+        if number < 5:
+            stuck = made_up_chain.sample(rng, 0, 1)[path]
+        writer.append(number, {path: stuck, "gain/fixed": np.array(1.0 + (number > 0))}, {})
+    writer.close()
+    summary = Summary(Posterior(tmp_path, 5))
+    assert "gain/fixed" not in summary.scalars.names
+    assert summary.verdict.text.startswith("Too few independent") and name in summary.verdict.text
 
 
 def test_a_converged_chain_of_a_wrong_model_gets_no_green_verdict(tmp_path):
@@ -160,6 +178,27 @@ def test_a_chain_that_has_just_begun(tmp_path, capsys, last):
 def test_bad_requests(folder, tmp_path, capsys):
     assert main(["report", str(folder), "--burn-in", "120"]) == main(["report", str(tmp_path)]) == 2
     assert re.search(r"leaves nothing\n.*holds no chain_c0001\.h5", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("signature", [b"TREE", b"HEAP", b"SNOD", b"OHDR"])
+def test_a_damaged_sample_is_named(tmp_path, signature):
+    path = made_up_chain.write(tmp_path, 1, 1) / "samples_c0001/000001.h5"
+    path.write_bytes(path.read_bytes().replace(signature, bytes(4)))
+    with pytest.raises(InputError, match=r"000001\.h5: is not a readable HDF5 file"):
+        open_chain(tmp_path)["cmb/Dl"]
+
+
+def test_a_tod_file_is_no_chain(tmp_path, capsys):
+    assert main(["report", str(write_source(tmp_path, [1]).with_name("tod_000001.h5"))]) == 2
+    assert "holds time-ordered data" in capsys.readouterr().err
+
+
+def test_a_new_chain_does_not_inherit_the_tests_of_the_old(tmp_path):
+    (made_up_chain.write(tmp_path, 1, 0) / "validation.json").write_text("[]")
+    writer = ChainWriter(tmp_path, 1)
+    aside = writer.move_aside()
+    writer.close()
+    assert list(tmp_path.rglob("validation.json")) == [aside / "validation.json"]
 
 
 def test_a_commander_chain(shared, tmp_path, capsys):

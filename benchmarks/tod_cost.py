@@ -18,6 +18,7 @@ from c3sample.clock import Clock
 from c3sample.config.run import load_settings
 from c3sample.model import Model
 from c3sample.streams import Streams
+from c3sample.tod.model import prepare_stores
 from c3sim.make import make
 from c3store.team import Team
 
@@ -45,11 +46,13 @@ def simulate(preset: str, band: str, scans: int, folder: Path, team: Team) -> Pa
     return folder / "param.txt"
 
 
-def time_step(
+def clock_step(
     param: Path, overrides: list[str], team: Team, repeats: int = 1
 ) -> tuple[int, Counter[str], float]:
     """Return the samples, each step's CPU seconds on all ranks, and the wall time, of one TOD step."""
-    model = Model(load_settings(param, overrides), team)
+    settings = load_settings(param, overrides)
+    prepare_stores(settings, team)
+    model = Model(settings, team)
     state = replace(model.start(open_chain(param.parent / "truth.h5").sample(0)), iteration=1)
     samples = sum(len(band.detectors) * int(band.table.lengths.sum()) for band in model.tod.bands.values())
     runs = []
@@ -77,9 +80,9 @@ def measure(param: Path, team: Team, storage: str = "memory") -> dict[str, float
     common = [f"--TOD_STORAGE={storage}"]
     last_of_few = [*common, f"--BAND_TOD_END_SCANID001={accepted[min(1, accepted.size - 2)]}"]
     # The first of these two runs loads the kernels and plans the transforms.
-    few_samples, few, _ = time_step(param, last_of_few, team, repeats=2)
+    few_samples, few, _ = clock_step(param, last_of_few, team, repeats=2)
     unit = fft_unit_seconds()
-    samples, many, wall = time_step(param, common, team, repeats=2)
+    samples, many, wall = clock_step(param, common, team, repeats=2)
     scale = (samples - few_samples) * (unit + fft_unit_seconds()) / 2
     costs = {step: (many[step] - few[step]) / scale for step in {*many, *STEPS}}
     return {

@@ -1,6 +1,7 @@
 """One iteration of the Gibbs chain."""
 
 from dataclasses import replace
+from functools import partial
 
 from c3sample.clock import Clock
 from c3sample.model import Model
@@ -23,15 +24,17 @@ def iterate(model: Model, state: ChainState, chain: Streams, clock: Clock) -> Ch
                 first_sky = sky.draw_amplitudes(state.sky, state.maps, streams.child("first sky"), 0)
                 state = replace(state, sky=first_sky)
 
+    jointly = True
     if model.tod_labels and (lacks_maps or state.iteration <= 2 or state.iteration % run.tod_every == 0):
         with clock("tod"):
             state = model.in_band_order(model.tod.draw(state, sky, streams.child("tod"), clock))
+            jointly = not model.tod.moves_whole_sky(state, sky)
 
     # Indices and calibrations are fitted to amplitudes, which the first iteration has yet to draw.
     has_amplitudes = state.iteration > 1 or not run.sample_amplitudes
     for name, draw, is_due in (
-        ("indices", sky.draw_indices, run.sample_indices and has_amplitudes),
-        ("band calibration", sky.draw_band_calibration, has_amplitudes),
+        ("indices", partial(sky.draw_indices, jointly=jointly), run.sample_indices and has_amplitudes),
+        ("band calibration", partial(sky.draw_band_calibration, jointly=jointly), has_amplitudes),
         ("amplitudes", sky.draw_amplitudes, run.sample_amplitudes),
         ("spectra", sky.draw_spectra, run.sample_spectra),
     ):

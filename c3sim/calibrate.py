@@ -5,8 +5,12 @@ right, the truth's rank among the samples is uniform over the runs, for every fu
 """
 
 import hashlib
+import multiprocessing
 import shutil
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,22 +18,26 @@ import numpy as np
 from c3sample.chain.reader import open_chain
 from c3sample.clock import Clock
 from c3sample.config.run import load_settings
-from c3sample.cores import size_pools
+from c3sample.cores import choose_threads, size_pools
 from c3sample.gibbs import iterate
 from c3sample.model import Model
 from c3sample.state import ChainState
 from c3sample.streams import Streams
 from c3sample.tod.model import prepare_stores
-from c3sim.make import make
+from c3sim.make import describe, make
 from c3sim.validation.draws import Draws, match, scans_in_use, shared_parameters
 from c3sim.validation.families import Families, families
 from c3sim.validation.ranks import plot_ranks, rank_fractions, uniformity_tests
 from c3sim.validation.statistics import effective_samples
 from c3sim.validation.verdicts import FALSE_ALARM, announce
+from c3store import kernel_cache
 from c3store.errors import InputError
 from c3store.team import Team
 
 _FEWEST_RUNS = 5
+_FEWEST_ITERATIONS = 20
+# A measured autocorrelation time stops growing near a quarter of the chain, whatever the true one.
+_FEWEST_EFFECTIVE_SAMPLES = 5
 
 
 @dataclass(frozen=True)
@@ -42,13 +50,13 @@ class _Results:
         return self.folder / f"{run:04d}.npz"
 
     def save(self, run: int, draws: Draws) -> None:
-        partial = self.folder / f"{run:04d}.partial.npz"
+        unfinished = self.folder / f"{run:04d}.partial.npz"
         # The truth is row 0. At most 200 members of a family are ranked.
         tables = {name: np.vstack([draws.truth[name], samples]) for name, samples in draws.samples.items()}
         np.savez(
-            partial, allow_pickle=False, **{k: v[:, :: -(-v.shape[1] // 200)] for k, v in tables.items()}
+            unfinished, allow_pickle=False, **{k: v[:, :: -(-v.shape[1] // 200)] for k, v in tables.items()}
         )
-        partial.replace(self.path(run))
+        unfinished.replace(self.path(run))
 
     def load(self, run: int) -> Families:
         with np.load(self.path(run)) as file:
@@ -65,17 +73,20 @@ def _log_likelihoods(model: Model, state: ChainState) -> Families:
     return {"log-likelihood": np.array([total])}
 
 
-def run_once(preset: str, folder: Path, seed: int) -> Draws:
-    """Simulate into a folder, sample from a cold start, and return the draws after the first quarter."""
+def run_once(preset: str, folder: Path, seed: int, iterations: int) -> Draws:
+    """Simulate into a folder, sample from a cold start, and return the draws after the burn-in."""
     team = Team()
     settings = load_settings(make(preset, folder, seed=seed, team=team), [f"--BASE_SEED={seed}"])
+    burn_in = max(iterations // 4, settings.run.burn_in)
+    if iterations - burn_in < _FEWEST_ITERATIONS // 2:
+        raise InputError(f"--iterations {iterations}: leaves too few after NUM_BURN_IN_ITER = {burn_in}")
     prepare_stores(settings, team)
     model = Model(settings, team)
     truth = open_chain(folder / "truth.h5").sample(0)
     state, records, likelihoods = model.start(None), [], []
-    while state.iteration < settings.run.iterations:
+    while state.iteration < iterations:
         state = iterate(model, state, Streams(seed).child("chain", 1), Clock())
-        if state.iteration > settings.run.iterations // 4:
+        if state.iteration > burn_in:
             records.append(model.record(state, {}))
             likelihoods.append(_log_likelihoods(model, state))
     used = scans_in_use(truth, records[-1])
@@ -91,13 +102,36 @@ def run_once(preset: str, folder: Path, seed: int) -> Draws:
     return draws
 
 
-def _claim(out: Path, preset: str) -> None:
+def _run(preset: str, iterations: int, results: _Results, run: int) -> int:
+    kernel_cache.allow_many_writers()
+    size_pools(1)
+    scratch = results.folder / f"{run:04d}"
+    shutil.rmtree(scratch, ignore_errors=True)
+    results.save(run, run_once(preset, scratch, run, iterations))
+    shutil.rmtree(scratch)
+    return run
+
+
+def _finished_runs(task: partial[int], runs: Sequence[int], processes: int) -> Iterator[int]:
+    """Do the runs in processes, since those of a small problem spend most of their time in Python."""
+    if processes == 1:
+        yield from map(task, runs)
+        return
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+    try:
+        yield from pool.map(task, runs)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _claim(out: Path, preset: str, iterations: int) -> None:
     """Make sure that runs which are already in the folder belong to this simulation."""
-    source = Path(preset)
-    name = hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else preset
+    name = hashlib.sha256(repr((describe(preset), iterations)).encode()).hexdigest()
     mark = out / "runs" / "simulation.txt"
     if mark.exists() and mark.read_text() != name:
-        raise InputError(f"{out}: holds the runs of another simulation than {preset}; name a new folder")
+        raise InputError(
+            f"{out}: holds runs of another simulation, or of other --iterations; name a new folder"
+        )
     if not mark.exists() and out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out}: holds something other than a calibration; name a new folder")
     mark.parent.mkdir(parents=True, exist_ok=True)
@@ -122,24 +156,29 @@ def _judge(results: _Results, runs: int, out: Path) -> int:
     if not fractions:
         raise InputError(f"{out}: the chains sample none of the simulation's parameters")
     verdicts = uniformity_tests(fractions, FALSE_ALARM)
+    slow = [name for name in fractions if effective[name] < _FEWEST_EFFECTIVE_SAMPLES]
+    if slow and all(each.passed for each in verdicts):
+        raise InputError(
+            f"{out}: the chains are too short to judge {', '.join(slow)}; raise --iterations, in a new folder"
+        )
     plot_ranks(fractions, {each.family for each in verdicts if not each.passed}, out / "ranks.png")
     return announce(verdicts, effective, out / "calibration.json", f"{runs} runs; see {out / 'ranks.png'}")
 
 
-def main(preset: str, out: Path, runs: int) -> int:
+def main(preset: str, out: Path, runs: int, iterations: int) -> int:
     """Share out the runs that ``out`` lacks. Return 0 if the truth ranks uniformly, and 1 if not."""
     if runs < _FEWEST_RUNS:
         raise InputError(f"--runs {runs}: ranks cannot be tested with fewer than {_FEWEST_RUNS} runs")
+    if iterations < _FEWEST_ITERATIONS:
+        raise InputError(f"--iterations {iterations}: a chain needs at least {_FEWEST_ITERATIONS}")
     world = Team.world()
-    size_pools(1)
     results = _Results(out / "runs")
-    world.on_root(lambda: _claim(out, preset))
+    world.on_root(lambda: _claim(out, preset, iterations))
     missing = world.on_root(lambda: [run for run in range(1, runs + 1) if not results.path(run).exists()])
-    for run in missing[world.rank :: world.size]:
-        scratch = results.folder / f"{run:04d}"
-        shutil.rmtree(scratch, ignore_errors=True)
-        results.save(run, run_once(preset, scratch, run))
-        shutil.rmtree(scratch)
+    # A process started by a rank would take itself for that rank.
+    processes = choose_threads(world, None) if world.size == 1 else 1
+    task = partial(_run, preset, iterations, results)
+    for run in _finished_runs(task, missing[world.rank :: world.size], processes):
         print(f"run {run} of {runs} is done", flush=True)
     world.barrier()
     return world.on_root(lambda: _judge(results, runs, out))

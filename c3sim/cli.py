@@ -1,16 +1,16 @@
 """The c3sim command. Each subcommand imports what it needs when it runs, so that --help is quick."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
-
-from c3store.team import Team, guarded
 
 _PRESETS = "a preset (tiny, demo, lfi, beyondplanck, litebird, wmap) or a TOML file"
 
 
 def _make(options: argparse.Namespace) -> int:
     from c3sim.make import describe, write_simulation
+    from c3store.team import Team
 
     team = Team.world()
 
@@ -41,7 +41,7 @@ def _validate(options: argparse.Namespace) -> int:
 def _calibrate(options: argparse.Namespace) -> int:
     from c3sim.calibrate import main
 
-    return main(options.preset, options.out, options.runs)
+    return main(options.preset, options.out, options.runs, options.iterations)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -87,10 +87,17 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--runs", type=int, default=100, metavar="N", help="how many simulations; default: 100"
     )
+    calibrate.add_argument(
+        "--iterations", type=int, default=60, metavar="N", help="the length of each chain; default: 60"
+    )
     calibrate.set_defaults(command=_calibrate)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
+    # OpenBLAS would start a thread per core in every process, as soon as numpy loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from c3store.team import guarded
+
     return guarded(lambda: options.command(options), "c3sim")

@@ -20,31 +20,39 @@ if TYPE_CHECKING:
     from c3sample.sky.model import SkyModel
 
 
+def calibration_knobs(state: SkyState, maps: Mapping[str, BandMap]) -> list[Knob]:
+    """Return the bands' shifts and gains that are drawn together with the whole-sky spectral parameters."""
+    knobs = []
+    for band in (data.band for data in maps.values()):
+        if draws_shift(band):
+            name = f"band {band.label}: the bandpass correction"
+            knobs.append(_within_limits(shift_knob(band, state), name))
+        if band.settings.calibration.gain_is_joint:
+            knobs.append(_within_limits(gain_knob(band, state), f"band {band.label}: the gain"))
+    return knobs
+
+
 def draw_band_calibration(
-    model: "SkyModel", state: SkyState, maps: Mapping[str, BandMap], streams: Streams, iteration: int
+    model: "SkyModel",
+    state: SkyState,
+    maps: Mapping[str, BandMap],
+    streams: Streams,
+    iteration: int,
+    jointly: bool = True,
 ) -> SkyState:
     """Draw the noise scales, then the gains and shifts.
 
     Those trade against the amplitudes and the whole-sky spectral parameters, so all of these move as one.
+    Without ``jointly`` that move is left out, because another step has just made it.
     """
     for data in (data for data in maps.values() if data.band.settings.calibration.sample_noise_scale):
         state = _draw_noise_scale(model, state, data, streams)
-    knobs, apart = list[Knob](), []
-    for data in maps.values():
-        band, settings = data.band, data.band.settings.calibration
-        if draws_shift(band):
-            knobs.append(
-                _within_limits(shift_knob(band, state), f"band {band.label}: the bandpass correction")
-            )
-        if settings.gain_is_joint:
-            knobs.append(_within_limits(gain_knob(band, state), f"band {band.label}: the gain"))
-        elif settings.sample_gain:
-            apart.append(data)
-    if knobs:
+    if jointly and (knobs := calibration_knobs(state, maps)):
         move = JointMove(MarginalPosterior(model, state, maps), knobs + common_knobs(model, state, maps))
         state = move_knobs(model, move, streams.generator("joint"), iteration)
-    for data in apart:
-        state = _draw_gain_alone(model, state, data, streams)
+    for data in maps.values():
+        if data.band.settings.calibration.sample_gain and not data.band.settings.calibration.gain_is_joint:
+            state = _draw_gain_alone(model, state, data, streams)
     return state
 
 

@@ -100,13 +100,14 @@ def move_knobs(
 
 
 def draw_indices(
-    model: "SkyModel", state: SkyState, maps: Maps, streams: Streams, iteration: int
+    model: "SkyModel", state: SkyState, maps: Maps, streams: Streams, iteration: int, jointly: bool = True
 ) -> SkyState:
     """Draw every sampled spectral parameter and line ratio of the diffuse components.
 
     Where gains or shifts are drawn jointly, that step takes the common knobs along, and this one spares them.
+    So it does without ``jointly``.
     """
-    is_spared = any(
+    is_spared = not jointly or any(
         band.settings.calibration.gain_is_joint or draws_shift(band) for band in model.bands.values()
     )
     if not is_spared and (knobs := common_knobs(model, state, maps)):

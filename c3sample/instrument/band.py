@@ -1,6 +1,6 @@
 """A band: its pixels, beam, mask and bandpasses. Its map is apart, since the TOD step redraws that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
@@ -65,8 +65,16 @@ class Band:
         """Return the response at the shifts (band, each detector's offset): the mean of the detectors'."""
         if not self.detectors:
             return self.bandpass.response(float(shifts[0]))
-        offsets = enumerate(shifts[1:])
-        return mean_response([self.detector_response(j, shifts[0] + offset) for j, offset in offsets])
+        return self._mean_response(tuple(float(shifts[0] + offset) for offset in shifts[1:]))
+
+    @cached_property
+    def _mean_response(self) -> Callable[[tuple[float, ...]], Response]:
+        # The sky steps ask for the same shifts hundreds of times.
+        @lru_cache(maxsize=8)
+        def at(totals: tuple[float, ...]) -> Response:
+            return mean_response([self.detector_response(j, total) for j, total in enumerate(totals)])
+
+        return at
 
     def detector_response(self, detector: int, shift: float) -> Response:
         """Return a detector's response. TOD are calibrated in K_CMB, so one factor gives the band's unit."""

@@ -128,7 +128,9 @@ class IndexModel:
             repeats = row > 0 and mixing is self.mixings[row - 1]
             repeats = repeats and all(fields[row] is fields[row - 1] for fields in state.fields.values())
             rows.append(rows[-1] if repeats else mixing(response, *self.arguments(state, row)))
-        if self.nmaps == 3 and (np.ndim(rows[1]) or np.ndim(rows[2]) or rows[1] != rows[2]):
+        if self.nmaps == 3 and not (
+            isinstance(rows[1], float) and isinstance(rows[2], float) and rows[1] == rows[2]
+        ):
             rows[1:] = [np.broadcast_to(row, self.rings.npix) for row in rows[1:]]
         return rows
 

@@ -198,21 +198,23 @@ class SkyModel:
     def draw_amplitudes(self, state: SkyState, maps: Maps, streams: Streams, iteration: int) -> SkyState:
         return self._amplitudes.draw(state, maps, None if self.optimize else streams, iteration)
 
-    def draw_indices(self, state: SkyState, maps: Maps, streams: Streams, iteration: int) -> SkyState:
+    def draw_indices(
+        self, state: SkyState, maps: Maps, streams: Streams, iteration: int, jointly: bool = True
+    ) -> SkyState:
         from c3sample.compsep.indices import draw_indices
 
         # The sources' indices are otherwise drawn with their fluxes.
         if not self.settings.run.sample_amplitudes:
             noise = None if self.optimize else streams
             state = self._amplitudes.draw_sources(state, maps, noise, fluxes=False, indices=True)
-        return draw_indices(self, state, maps, streams, iteration)
+        return draw_indices(self, state, maps, streams, iteration, jointly)
 
     def draw_band_calibration(
-        self, state: SkyState, maps: Maps, streams: Streams, iteration: int
+        self, state: SkyState, maps: Maps, streams: Streams, iteration: int, jointly: bool = True
     ) -> SkyState:
         from c3sample.compsep.band_calibration import draw_band_calibration
 
-        return draw_band_calibration(self, state, maps, streams, iteration)
+        return draw_band_calibration(self, state, maps, streams, iteration, jointly)
 
     def draw_spectra(self, state: SkyState, maps: Maps, streams: Streams, iteration: int) -> SkyState:
         from c3sample.compsep.spectra import draw_spectra

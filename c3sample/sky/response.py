@@ -80,7 +80,7 @@ class SignalPath:
     def _mix(self, state: SkyState, component: DiffuseComponent, rows: slice, first_row: int) -> bool:
         """Note a component's mean mixing and what varies of it; tell whether it gives any signal."""
         mixing = _mixing(state, component, self.channel)
-        if all(np.ndim(row) == 0 and row == 0 for row in mixing):
+        if all(not isinstance(row, np.ndarray) and row == 0 for row in mixing):
             return False
         for block in STOKES_BLOCKS:
             if not length(overlap(block, rows)):
@@ -128,7 +128,7 @@ def _less(mixing: Sequence[float | np.ndarray], mean: float, rings: RingLayout) 
 
 def _summary(mixing: Sequence[float | np.ndarray], rings: RingLayout) -> tuple[float, bool]:
     """Return the sky mean of F, and whether F varies."""
-    if all(np.ndim(row) == 0 and row == mixing[0] for row in mixing):
+    if all(not isinstance(row, np.ndarray) and row == mixing[0] for row in mixing):
         return float(mixing[0]), False
     rows = [np.broadcast_to(row, rings.npix) for row in mixing]
     mine = [(row.min(initial=np.inf), row.max(initial=-np.inf), row.sum()) for row in rows]

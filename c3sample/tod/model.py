@@ -8,6 +8,7 @@ import numpy as np
 import c3store
 from c3sample.chain.writer import Record
 from c3sample.clock import Clock
+from c3sample.compsep.indices import common_knobs
 from c3sample.config.initial import pick_sample
 from c3sample.config.run import Settings
 from c3sample.instrument.band import Band
@@ -18,7 +19,7 @@ from c3sample.streams import Streams
 from c3sample.tod import records, steps
 from c3sample.tod.band import TodBand, allot
 from c3sample.tod.calibration_pass import gather_sums
-from c3sample.tod.gain.absolute import draw_absolute_gains
+from c3sample.tod.gain.absolute import draw_absolute_gains, moves_with_indices
 from c3sample.tod.gain.step import BandSums, draw_gains
 from c3sample.tod.likelihood import log_likelihood
 from c3sample.tod.residency import choose_mode, store_path
@@ -118,6 +119,12 @@ class TodModel:
             return draw_absolute_gains(
                 replace(state, sky=sky_state, tod=tod, maps=maps), sky, orbital_sums, streams
             )
+
+    def moves_whole_sky(self, state: ChainState, sky: SkyModel) -> bool:
+        """Tell whether `draw` takes the whole-sky indices and the bands' calibration along with its gains."""
+        bands = [band.band for band in self.bands.values() if not band.is_differential]
+        takes_part = any(moves_with_indices(band, sky) for band in bands)
+        return takes_part and bool(common_knobs(sky, state.sky, state.maps))
 
     def log_likelihood(self, state: ChainState, sky: SkyModel) -> float:
         """Return ln L of all the TOD, with the correlated noise marginalised, up to a constant."""

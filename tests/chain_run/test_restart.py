@@ -19,7 +19,7 @@ def test_killed_and_resumed_equals_undisturbed(param, undisturbed, tmp_path, kil
         before = finished(tmp_path)
         for stale in tmp_path.rglob(".*.partial"):
             stale.unlink()
-        with subprocess.Popen(command(param, tmp_path, 10**6), stdout=subprocess.DEVNULL) as job:
+        with subprocess.Popen(command(param, tmp_path, 10**5), stdout=subprocess.DEVNULL) as job:
             try:
                 if kill % 4 == 0:
                     # This one falls in the start-up or the ingest.
@@ -45,11 +45,11 @@ def test_killed_and_resumed_equals_undisturbed(param, undisturbed, tmp_path, kil
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGUSR1, 1)])
 def test_a_signal_stops_the_job_cleanly(param, tmp_path, number, ranks):
-    words = command(param, tmp_path, 10**6, ranks=ranks)
+    words = command(param, tmp_path, 10**5, ranks=ranks)
     with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as job:
         try:
             wait_for(lambda: finished(tmp_path) >= 1, job)
-            assert "another job is writing" in run(param, tmp_path, 10**6, status=2)
+            assert "another job is writing" in run(param, tmp_path, 10**5, status=2)
         finally:
             os.kill(job.pid, number)
         output = job.communicate(timeout=120)[0]

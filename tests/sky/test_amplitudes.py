@@ -222,23 +222,29 @@ def test_flat_priors_that_the_data_cannot_part_are_reported(tmp_path, caplog):
     assert "undetermined" in caplog.text
 
 
-def test_modes_that_the_pixels_miss_converge_quickly_and_rightly():
-    band, cmb = (
-        toy.band("a", 44.0, 16, 47, 120.0, False),
-        toy.component("cmb", "cmb", toy.power_law(1500.0), 16, 47, False),
+def up_to_three_nside(nside):
+    """A band with a high signal-to-noise in the modes that its pixels barely resolve."""
+    band = toy.band("a", 44.0, nside, 3 * nside - 1, 1920.0 / nside, False)
+    cmb = toy.component("cmb", "cmb", toy.power_law(1500.0), nside, 3 * nside - 1, False)
+    sky, ones = toy.model([band], [cmb]), np.ones((1, 12 * nside**2))
+    state = sky.start(None)
+    system = sky.system(state, {"a": BandMap.from_blocks(sky.bands["a"], 0 * ones, ones)})
+    return band, cmb, sky, system, system.gradient(state, Streams(0))
+
+
+def test_modes_that_the_pixels_miss_converge_quickly():
+    """Below nside 32 there are too few such modes to slow any solver."""
+    *_, system, gradient = up_to_three_nside(32)
+    default, diagonal = (
+        solve(system, gradient, SolverSettings(preconditioner=kind))[1].iterations
+        for kind in ("auto", "diagonal")
     )
-    sky = toy.model([band], [cmb])
-    state, data = (
-        sky.start(None),
-        BandMap.from_blocks(sky.bands["a"], np.zeros((1, 3072)), np.ones((1, 3072))),
-    )
-    system = sky.system(state, {"a": data})
-    gradient = system.gradient(state, Streams(0))
-    step, history = solve(system, gradient, SolverSettings())
-    assert (
-        2 * history.iterations
-        < solve(system, gradient, SolverSettings(preconditioner="diagonal"))[1].iterations
-    )
+    assert 2 * default < diagonal
+
+
+def test_modes_that_the_pixels_miss_converge_rightly():
+    band, cmb, sky, system, gradient = up_to_three_nside(16)
+    step, _ = solve(system, gradient, SolverSettings())
     matrix, gather = dense.response(band, cmb), sky.diffuse["cmb"].alms.gather
     precision = matrix.T @ matrix + np.diag(1 / dense.power_law_variances(cmb))
     error = gather(step) - np.linalg.solve(precision, gather(gradient))

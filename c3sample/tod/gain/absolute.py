@@ -18,9 +18,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from c3sample.compsep.band_calibration import calibration_knobs
 from c3sample.compsep.indices import common_knobs, move_knobs
 from c3sample.compsep.joint_move import JointMove
-from c3sample.compsep.knobs import Knob, gain_knob
+from c3sample.compsep.knobs import Knob
 from c3sample.compsep.likelihood import BandTerm, MarginalPosterior
 from c3sample.instrument.band_map import BandMap
 from c3sample.streams import Streams
@@ -88,11 +89,7 @@ def draw_absolute_gains(
     if not knobs:
         return state
     knobs += [_factor_knob(label, state.sky, state.tod[label].gain, own) for label, own in sums.items()]
-    knobs += [
-        gain_knob(data.band, state.sky)
-        for data in maps.values()
-        if data.band.settings.calibration.gain_is_joint
-    ]
+    knobs += calibration_knobs(state.sky, maps)
     orbital = {label: own.map / maps[label].band.kelvin for label, own in sums.items()}
     posterior = MarginalPosterior(sky, state.sky, maps)
     posterior.terms = [

@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+BASE ?= HEAD~1
+FACTOR ?= 1.2
+PICK = $(if $(BENCH),--bench '$(BENCH)')
 
-.PHONY: demo test test-long lint benchmark install
+.PHONY: demo test test-long lint benchmark benchmark-compare resources install
 
 demo: $(READY)
 	$(BIN)/c3sim demo
@@ -20,9 +23,20 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# BENCH is a regular expression that picks benchmarks.
 benchmark: $(READY)
 	$(BIN)/asv machine --yes
-	$(BIN)/asv run --python=same --set-commit-hash $$(git rev-parse HEAD) $(if $(BENCH),--bench $(BENCH))
+	$(BIN)/asv run --python=same --set-commit-hash $$(git rev-parse HEAD) $(PICK)
+	$(BIN)/asv publish
+
+# asv installs each commit into an environment of its own, which borrows .venv's packages and so needs no network.
+benchmark-compare: $(READY)
+	$(BIN)/asv machine --yes
+	PIP_NO_INDEX=1 ASV_PYTHONPATH=$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])') \
+		$(BIN)/asv continuous --factor $(FACTOR) $(PICK) $(BASE) HEAD
+
+resources: $(READY)
+	$(BIN)/python -m benchmarks.resources
 
 install: $(READY)
 

@@ -172,7 +172,7 @@ class Preconditioner:
                 break
         return default / spent
 
-    track_cpu_time_over_the_diagonal.unit = "ratio"  # type: ignore[attr-defined]
+    track_cpu_time_over_the_diagonal.unit = "ratio"
 
 
 class Iteration:
@@ -203,7 +203,7 @@ class Iteration:
             after, _ = list(islice(steps, 2))[-1]
         return (after - before) / inside[0]
 
-    track_cpu_time_over_its_transforms.unit = "ratio"  # type: ignore[attr-defined]
+    track_cpu_time_over_its_transforms.unit = "ratio"
 
 
 def wall_seconds(team: Team, nside: int = 256) -> float:

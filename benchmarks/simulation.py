@@ -46,7 +46,7 @@ class Simulation:
     def track_units_per_sample(self, band: str) -> float:
         return simulation_cost(band, 2, 16)["units"] if SMALL else simulation_cost(band, 8, None)["units"]
 
-    track_units_per_sample.unit = "FFT units"  # type: ignore[attr-defined]
+    track_units_per_sample.unit = "FFT units"
 
 
 if __name__ == "__main__":

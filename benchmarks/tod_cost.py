@@ -1,8 +1,10 @@
 """What one more detector sample costs the TOD step, in FFT units: the extra CPU time of extra scans.
 
-    python -m benchmarks.tod_cost [PRESET] [BAND] [--scans N] [--storage mmap] [--threads N]
+    python -m benchmarks.tod_cost [CASE] [--scans N] [--storage mmap] [--threads N] [--true-lmax]
 
-Every term of the preset is on, at its true resolution. Under mpiexec or with threads, compare the wall times.
+The data are the `lfi` preset's, at its true nside and with every term on. The model sky ends at l = 128, or
+its transforms, which cost the same for any number of scans, would drown the difference in their jitter.
+Under mpiexec or with threads, compare the wall times.
 """
 
 import argparse
@@ -12,131 +14,146 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks.store_data import STRATEGIES
 from benchmarks.units import SMALL, fft_unit_seconds
 from c3sample.chain.reader import open_chain
 from c3sample.clock import Clock
 from c3sample.config.run import load_settings
+from c3sample.cores import size_pools
 from c3sample.model import Model
 from c3sample.streams import Streams
 from c3sample.tod.model import prepare_stores
 from c3sim.make import make
 from c3store.team import Team
 
-STEPS = (
-    "decode",
-    "projection",
-    "orbital dipole",
-    "sidelobes",
-    "spike",
-    "gain",
-    "noise",
-    "binning",
-    "pixel exchange",
-    "map",
-)
-# These transform whole skies and never see a scan. They take far longer than a few scans do, so that their
-# jitter would drown the difference; "whole step" has them in all the same.
-FIXED_STEPS = ("sky model", "sidelobe convolution", "bandpass")
+# A band, its scan strategy, and enough scans for 50 million samples.
+CASES = {
+    "030": ("030", "rings", 136),
+    "044": ("044", "rings", 64),
+    "070": ("070", "rings", 20),
+    "precessing": ("044", "precessing", 64),
+}
+STEPS = ("decode", "projection", "orbital dipole", "sidelobes", "spike", "gain", "noise", "binning")
+_LMAX = 128
 
 
-def simulate(preset: str, band: str, scans: int, folder: Path, team: Team) -> Path:
+def simulate(case: str, folder: Path, team: Team, scans: int | None = None, true_lmax: bool = False) -> Path:
     """Return the parameter file of a simulation, which is made unless the folder has one."""
     if not (folder / "param.txt").exists():
-        make(preset, folder, scans=scans, bands=[band], team=team, nside=16 if SMALL else None)
+        band, strategy, enough = CASES[case]
+        limits = [f"{part}.lmax={_LMAX}" for part in (f"bands.{band}", "sky.diffuse.cmb")]
+        limits += [f"sky.diffuse.{part}.lmax={_LMAX}" for part in ("synch", "dust")]
+        make(
+            "lfi",
+            folder,
+            scans=scans or (3 if SMALL else enough),
+            bands=[band],
+            team=team,
+            nside=16 if SMALL else None,
+            overrides=[*STRATEGIES[strategy], *([] if true_lmax else limits)],
+        )
     return folder / "param.txt"
 
 
-def clock_step(
-    param: Path, overrides: list[str], team: Team, repeats: int = 1
-) -> tuple[int, Counter[str], float]:
-    """Return the samples, each step's CPU seconds on all ranks, and the wall time, of one TOD step."""
-    settings = load_settings(param, overrides)
-    prepare_stores(settings, team)
-    model = Model(settings, team)
-    state = replace(model.start(open_chain(param.parent / "truth.h5").sample(0)), iteration=1)
-    samples = sum(len(band.detectors) * int(band.table.lengths.sum()) for band in model.tod.bands.values())
-    runs = []
-    for _ in range(repeats):
-        clock = Clock()
-        team.barrier()
+class TimedStep:
+    """The TOD step of a parameter file, from the truth. Its methods are collective."""
+
+    def __init__(self, param: Path, team: Team, *overrides: str) -> None:
+        settings = load_settings(param, overrides)
+        prepare_stores(settings, team)
+        self._team, self._model = team, Model(settings, team)
+        truth = open_chain(param.parent / "truth.h5").sample(0)
+        self._state = replace(self._model.start(truth), iteration=1)
+        (band,) = self._model.tod.bands.values()
+        self.scan_ids = band.table.ids
+        self.samples = len(band.detectors) * int(band.table.lengths.sum())
+
+    def __call__(self) -> Counter[str]:
+        """Return the CPU seconds of each step on all ranks, their ``total``, and the ``wall`` time."""
+        clock, seconds = Clock(), Counter[str]()
+        self._team.barrier()
         start = time.perf_counter()
         with clock("other"):
-            model.tod.draw(state, model.sky, Streams(1), clock)
-        team.barrier()
-        wall, seconds = time.perf_counter() - start, Counter[str]()
-        for own in team.allgather(clock.seconds):
+            self._model.tod.draw(self._state, self._model.sky, Streams(1), clock)
+        self._team.barrier()
+        wall = time.perf_counter() - start
+        for own in self._team.allgather(clock.seconds):
             for name, spent in own.items():
                 seconds[name.split("/")[-1]] += spent
-        runs.append((samples, seconds, wall))
-    return min(runs, key=lambda run: run[1].total())
+        return Counter({**seconds, "total": seconds.total(), "wall": wall})
 
 
 def measure(param: Path, team: Team, storage: str = "memory") -> dict[str, float]:
-    """Return FFT units per sample by step and in total, and the seconds of the whole step."""
-    scan_ids = open_chain(param.parent / "truth.h5").sample(0)
-    accepted = (
-        next(scan_ids[path] for path in scan_ids if path.endswith("/accept")).any(axis=0).nonzero()[0] + 1
-    )
-    common = [f"--TOD_STORAGE={storage}"]
-    last_of_few = [*common, f"--BAND_TOD_END_SCANID001={accepted[min(1, accepted.size - 2)]}"]
-    # The first of these two runs loads the kernels and plans the transforms.
-    few_samples, few, _ = clock_step(param, last_of_few, team, repeats=2)
-    unit = fft_unit_seconds()
-    samples, many, wall = clock_step(param, common, team, repeats=2)
-    scale = (samples - few_samples) * (unit + fft_unit_seconds()) / 2
-    costs = {step: (many[step] - few[step]) / scale for step in {*many, *STEPS}}
-    return {
-        **{step: costs[step] for step in STEPS},
-        "total": sum(cost for step, cost in costs.items() if step not in FIXED_STEPS),
-        "whole step": sum(costs.values()),
-        "fixed seconds": sum(many[step] for step in FIXED_STEPS),
-        "CPU seconds": many.total(),
-        "wall seconds": wall,
+    """Return FFT units per sample by step and in total, and the nanoseconds of a unit."""
+    whole = TimedStep(param, team, f"--TOD_STORAGE={storage}")
+    part = TimedStep(param, team, f"--TOD_STORAGE={storage}", f"--BAND_TOD_END_SCANID001={whole.scan_ids[1]}")
+    # They take turns, to meet the same load. The quicker run of each has its kernels and plans ready.
+    rounds = [(part(), fft_unit_seconds(), whole(), fft_unit_seconds()) for _ in range(2)]
+    few, many = (min((each[place] for each in rounds), key=lambda run: run["total"]) for place in (0, 2))
+    unit = float(np.median([each[1::2] for each in rounds]))
+    costs = {
+        step: (many[step] - few[step]) / (whole.samples - part.samples) / unit for step in (*STEPS, "total")
     }
+    other = costs["total"] - sum(costs[step] for step in STEPS)
+    return {**costs, "other": other, "unit ns": 1e9 * unit, "wall seconds": many["wall"]}
+
+
+def mmap_over_memory(param: Path) -> float:
+    """Return the CPU time of the steps that see scans, from a warm cache, over that from memory."""
+    steps = [TimedStep(param, Team(), f"--TOD_STORAGE={storage}") for storage in ("mmap", "memory")]
+    rounds = [[sum(map(step().__getitem__, STEPS)) for step in steps] for _ in range(1 if SMALL else 3)]
+    mapped, resident = np.min(rounds, axis=0)
+    return float(mapped / resident)
 
 
 class TodCost:
-    """Band 044 of the `lfi` preset."""
-
     timeout = 3600
-    preset, band = "lfi", "044"
 
-    def setup_cache(self) -> dict[str, float]:
-        with tempfile.TemporaryDirectory() as folder:
-            return measure(simulate(self.preset, self.band, 3 if SMALL else 32, Path(folder), Team()), Team())
+    def setup_cache(self) -> dict[str, dict[str, float]]:
+        costs = {}
+        for case in ["044"] if SMALL else CASES:
+            with tempfile.TemporaryDirectory() as folder:
+                param = simulate(case, Path(folder), Team())
+                costs[case] = measure(param, Team())
+                if case == "044":
+                    costs[case]["mmap"] = mmap_over_memory(param)
+        return costs
 
-    def track_per_sample(self, costs: dict[str, float], step: str) -> float:
-        return costs[step]
+    def track_per_sample(self, costs: dict[str, dict[str, float]], case: str, step: str) -> float:
+        return costs[case][step]
 
-    track_per_sample.params = (("total", "whole step", *STEPS),)  # type: ignore[attr-defined]
-    track_per_sample.param_names = ("step",)  # type: ignore[attr-defined]
-    track_per_sample.unit = "FFT units"  # type: ignore[attr-defined]
+    track_per_sample.params = (["044"], ["total"]) if SMALL else (list(CASES), ["total", *STEPS])
+    track_per_sample.param_names = ("case", "step")
+    track_per_sample.unit = "FFT units"
 
-    def track_fixed_cost(self, costs: dict[str, float]) -> float:
-        return costs["fixed seconds"]
+    def track_mmap_over_memory(self, costs: dict[str, dict[str, float]]) -> float:
+        return costs["044"]["mmap"]
 
-    track_fixed_cost.unit = "seconds"  # type: ignore[attr-defined]
+    track_mmap_over_memory.unit = "ratio"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("preset", nargs="?", default="lfi")
-    parser.add_argument("band", nargs="?", default="044")
-    parser.add_argument("--scans", type=int, default=32)
-    parser.add_argument("--storage", choices=("memory", "mmap"), default="memory")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("case", nargs="?", default="044", choices=list(CASES))
+    parser.add_argument("--scans", type=int)
+    parser.add_argument("--storage", choices=("memory", "mmap", "compare"), default="memory")
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--true-lmax", action="store_true", help="keep the preset's lmax")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the simulation for the next run")
     options = parser.parse_args()
     team = Team.world(options.threads)
+    size_pools(options.threads)
     with tempfile.TemporaryDirectory() as scratch:
         folder = team.broadcast((options.keep or Path(scratch)).absolute())
-        costs = measure(
-            simulate(options.preset, options.band, options.scans, folder, team), team, options.storage
-        )
+        param = simulate(options.case, folder, team, options.scans, options.true_lmax)
+        if options.storage == "compare":
+            figures = {"mmap / memory": mmap_over_memory(param)}
+        else:
+            figures = measure(param, team, options.storage)
         if team.is_root:
-            print("\n".join(f"{name:16}{cost:8.2f}" for name, cost in costs.items()))
+            print("\n".join(f"{name:16}{figure:8.3f}" for name, figure in figures.items()))
         team.barrier()
 
 

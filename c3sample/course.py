@@ -1,9 +1,11 @@
 """The course of one chain in one job: where it starts or resumes, and what it writes."""
 
+import hashlib
 import json
 import logging
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -15,6 +17,7 @@ from c3sample.clock import Clock
 from c3sample.config.run import Settings
 from c3sample.gibbs import iterate
 from c3sample.model import Model
+from c3sample.sky.model import tuned_steps
 from c3sample.state import ChainState
 from c3sample.streams import Streams
 from c3store.errors import InputError
@@ -41,6 +44,7 @@ class Course:
     def __init__(self, settings: Settings, number: int, team: Team, accept_changes: bool) -> None:
         self.number, self._settings, self._team = number, settings, team
         self._streams = Streams(settings.run.seed).child("chain", number)
+        self._digest = hashlib.sha256(json.dumps(settings.physics, sort_keys=True).encode()).hexdigest()
         self._latest, self._changes, self._history = team.on_root(lambda: self._open(accept_changes))
         self.iteration = self._saved = self._latest.number if self._latest else 0
         self.last_seconds = team.on_root(
@@ -84,8 +88,10 @@ class Course:
         self.model = model
         if self._latest is None:
             self.state = model.start(self._settings.run.init_chain(self.number).open())
-        elif self._changes:
-            self.state = model.start(self._latest, self._latest.number)
+        # An earlier job may have accepted the changes, and stopped before it drew a sample.
+        elif self._changes or self._latest.attributes.get("physics_digest", self._digest) != self._digest:
+            state = model.start(self._latest, self._latest.number)
+            self.state = replace(state, sky=replace(state.sky, tuning=tuned_steps(self._latest)))
         else:
             self.state = model.restore(self._latest)
 
@@ -153,7 +159,7 @@ class Course:
     ) -> None:
         record = self.model.record(self.state, chi_squares)
         record |= source_maps(self._settings, self.model.sky, self.state)
-        attributes = {CPU_PREFIX + step: value for step, value in cpu.items()}
-        attributes["wall_seconds"] = self.last_seconds
+        attributes: dict[str, Any] = {CPU_PREFIX + step: value for step, value in cpu.items()}
+        attributes |= {"wall_seconds": self.last_seconds, "physics_digest": self._digest}
         self._team.on_root(lambda: write(self.iteration, record, attributes))
         self._saved = self.iteration

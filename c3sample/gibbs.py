@@ -17,7 +17,7 @@ def iterate(model: Model, state: ChainState, chain: Streams, clock: Clock) -> Ch
     lacks_maps = any(label not in state.maps for label in model.tod_labels)
 
     # Gains are measured against a sky, so a cold start first makes one from rough maps.
-    if lacks_maps and not sky.has_sky(state.sky):
+    if lacks_maps and state.iteration == 1 and not sky.has_sky(state.sky):
         with clock("cold start"):
             state = model.in_band_order(model.tod.first_maps(state, sky, streams.child("first maps"), clock))
             if run.sample_amplitudes:

@@ -27,13 +27,14 @@ from c3sample.tod.model import prepare_stores
 from c3sim.make import describe, make
 from c3sim.validation.draws import Draws, match, scans_in_use, shared_parameters
 from c3sim.validation.families import Families, families
-from c3sim.validation.ranks import plot_ranks, rank_fractions, uniformity_tests
+from c3sim.validation.ranks import plot_ranks, rank_fractions, residual_test, uniformity_tests
 from c3sim.validation.statistics import effective_samples
 from c3sim.validation.verdicts import FALSE_ALARM, announce
 from c3store import kernel_cache
 from c3store.errors import InputError
 from c3store.team import Team
 
+_MOST_MEMBERS = 200
 _FEWEST_RUNS = 5
 _FEWEST_ITERATIONS = 20
 # A measured autocorrelation time stops growing near a quarter of the chain, whatever the true one.
@@ -42,20 +43,16 @@ _FEWEST_EFFECTIVE_SAMPLES = 5
 
 @dataclass(frozen=True)
 class _Results:
-    """A folder with one finished file of draws for each run."""
+    """A folder with one finished file for each run, of what `run_once` returned."""
 
     folder: Path
 
     def path(self, run: int) -> Path:
         return self.folder / f"{run:04d}.npz"
 
-    def save(self, run: int, draws: Draws) -> None:
+    def save(self, run: int, tables: Families) -> None:
         unfinished = self.folder / f"{run:04d}.partial.npz"
-        # The truth is row 0. At most 200 members of a family are ranked.
-        tables = {name: np.vstack([draws.truth[name], samples]) for name, samples in draws.samples.items()}
-        np.savez(
-            unfinished, allow_pickle=False, **{k: v[:, :: -(-v.shape[1] // 200)] for k, v in tables.items()}
-        )
+        np.savez(unfinished, allow_pickle=False, **tables)
         unfinished.replace(self.path(run))
 
     def load(self, run: int) -> Families:
@@ -73,8 +70,23 @@ def _log_likelihoods(model: Model, state: ChainState) -> Families:
     return {"log-likelihood": np.array([total])}
 
 
-def run_once(preset: str, folder: Path, seed: int, iterations: int) -> Draws:
-    """Simulate into a folder, sample from a cold start, and return the draws after the burn-in."""
+def _tables(draws: Draws, length: int) -> Families:
+    tables = {}
+    for name in sorted({*draws.samples, *draws.stuck}):
+        moving = np.vstack([draws.truth[name], draws.samples[name]]) if name in draws.truth else None
+        # A member that is stuck away from the truth takes the lowest rank.
+        table = np.repeat(np.sign(np.arange(1.0 + length))[:, None], draws.stuck.get(name, 0), axis=1)
+        table = table if moving is None else np.hstack([moving, table])
+        tables[name] = table[:, :: -(-table.shape[1] // _MOST_MEMBERS)]
+    return tables
+
+
+def run_once(preset: str, folder: Path, seed: int, iterations: int) -> Families:
+    """Simulate into a folder, and sample from a cold start.
+
+    Return for each family the truth and then the draws after the burn-in, ``(1 + draws, members)``,
+    and for each TOD band one number: the mean chi-square of its white residual.
+    """
     team = Team()
     settings = load_settings(make(preset, folder, seed=seed, team=team), [f"--BASE_SEED={seed}"])
     burn_in = max(iterations // 4, settings.run.burn_in)
@@ -83,23 +95,24 @@ def run_once(preset: str, folder: Path, seed: int, iterations: int) -> Draws:
     prepare_stores(settings, team)
     model = Model(settings, team)
     truth = open_chain(folder / "truth.h5").sample(0)
-    state, records, likelihoods = model.start(None), [], []
+    state, samples, chi_squares = model.start(None), list[Families](), []
     while state.iteration < iterations:
         state = iterate(model, state, Streams(seed).child("chain", 1), Clock())
-        if state.iteration > burn_in:
-            records.append(model.record(state, {}))
-            likelihoods.append(_log_likelihoods(model, state))
-    used = scans_in_use(truth, records[-1])
-    paths = shared_parameters(truth, records[-1], used)
-    samples = [
-        families({path: record[path] for path in paths}, used) | likelihood
-        for record, likelihood in zip(records, likelihoods, strict=True)
-    ]
+        if state.iteration <= burn_in:
+            continue
+        record = model.record(state, {})
+        if not samples:
+            used = scans_in_use(truth, record)
+            paths = shared_parameters(truth, record, used)
+        samples.append(
+            families({path: record[path] for path in paths}, used) | _log_likelihoods(model, state)
+        )
+        chi_squares.append(
+            [record[f"tod/{band}/chisq"][:, : m.shape[1]][m].mean() for band, m in used.items()]
+        )
     draws = match(families(truth.read(paths), used) | _log_likelihoods(model, model.start(truth)), samples)
-    # A parameter that is stuck away from the truth takes the lowest rank.
-    for name in draws.stuck.keys() - draws.samples.keys():
-        draws.samples[name], draws.truth[name] = np.ones((len(samples), 1)), np.zeros(1)
-    return draws
+    residuals = {f"{band} TOD": mean for band, mean in zip(used, np.mean(chi_squares, axis=0), strict=True)}
+    return _tables(draws, len(samples)) | residuals
 
 
 def _run(preset: str, iterations: int, results: _Results, run: int) -> int:
@@ -140,13 +153,19 @@ def _claim(out: Path, preset: str, iterations: int) -> None:
 
 def _judge(results: _Results, runs: int, out: Path) -> int:
     sizes: dict[str, list[float]] = {}
+    residuals: dict[str, list[np.ndarray]] = {}
     for run in range(1, runs + 1):
         for name, table in results.load(run).items():
-            sizes.setdefault(name, []).append(effective_samples(table[1:]))
+            if table.ndim:
+                sizes.setdefault(name, []).append(effective_samples(table[1:]))
+            else:
+                residuals.setdefault(name, []).append(table)
     effective = {name: float(np.median(values)) for name, values in sizes.items()}
     fractions: dict[str, list[np.ndarray]] = {}
     for run in range(1, runs + 1):
         for name, table in results.load(run).items():
+            if name in residuals:
+                continue
             # One step for all runs, so that it does not depend on the draws it picks. Draws that are
             # two autocorrelation times apart correlate by about 2%.
             step = int(np.ceil(2 * (len(table) - 1) / effective[name]))
@@ -155,7 +174,9 @@ def _judge(results: _Results, runs: int, out: Path) -> int:
     fractions = {name: values for name, values in fractions.items() if len(values) >= _FEWEST_RUNS}
     if not fractions:
         raise InputError(f"{out}: the chains sample none of the simulation's parameters")
-    verdicts = uniformity_tests(fractions, FALSE_ALARM)
+    chance = FALSE_ALARM / (3 * len(fractions) + len(residuals))
+    verdicts = uniformity_tests(fractions, 3 * len(fractions) * chance)
+    verdicts += [residual_test(name, np.array(means), chance) for name, means in residuals.items()]
     slow = [name for name in fractions if effective[name] < _FEWEST_EFFECTIVE_SAMPLES]
     if slow and all(each.passed for each in verdicts):
         raise InputError(

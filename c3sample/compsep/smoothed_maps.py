@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,8 +35,9 @@ def regraded(maps: np.ndarray, source: RingLayout, target: RingLayout) -> np.nda
     return target.scatter(source.team.sum(sums)) * (target.total / source.total)
 
 
+@lru_cache(maxsize=32)
 def read_local_mask(path: Path | None, rings: RingLayout, nmaps: int) -> np.ndarray:
-    """Return this rank's part of a mask of any nside, ``(nmaps, npix)``."""
+    """Return this rank's part of a mask of any nside, ``(nmaps, npix)``. It is shared: do not change it."""
     if path is None:
         return np.ones((nmaps, rings.npix), bool)
     return rings.scatter(fits.read_mask(path, rings.nside, nmaps, regrade=True))

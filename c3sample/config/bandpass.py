@@ -169,6 +169,11 @@ class CalibrationSettings:
                 check.fault(
                     "sample_noise_scale", "is for map-only bands; a TOD band's noise is drawn from its TOD"
                 )
+            for name in ("default_gain", "default_noise_scale"):
+                if getattr(self, name) != 1:
+                    check.fault(name, "must be 1 for a TOD band, whose gain and noise come from its TOD")
+            if self.sample_shift and band.tod is not None and not band.tod.shift_proposals:
+                check.fault("sample_shift", "needs TOD_NUM_BP_PROPOSALS_PER_ITER above 0")
         if self.sample_shift and not band.bandpass.has_profile and band.bandpass.model == "powlaw_tilt":
             check.fault("sample_shift", f"a bandpass of type {band.bandpass.kind} cannot be tilted")
         if abs(self.default_shift) > band.bandpass.largest_shift:

@@ -256,7 +256,7 @@ class ParameterSettings:
         "COMP_<P>_COMBINED_MONOPOLE_SAMPLING",
         when=_is_sampled,
         default=False,
-        help="Refit the band offsets in a pixel fit.",
+        help="Refit the band offsets in a pixel fit. The other steps always integrate them out.",
     )
     offset_fit: str = key(
         "COMP_<P>_COMBINED_MONOPOLE_TYPE",

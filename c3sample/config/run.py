@@ -49,6 +49,11 @@ class Settings:
     def check_keys(self, check: Checker) -> None:
         if not self.bands and not check.has_faults:
             check.fault("bands", "no band is included, so there are no data")
+        if self.run.only_polarization and any(band.tod for band in self.bands):
+            check.fault(
+                "run.only_polarization",
+                "leaves the temperature sky unmeasured, but TOD bands are calibrated against it",
+            )
 
     def check_files(self, check: Checker) -> None:
         for check_labels in (check_tables, check_starts):

@@ -1,5 +1,6 @@
 """The start and the record of each band's gain, bandpass shifts and noise scale."""
 
+import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,7 +12,9 @@ from c3sample.sky.component_files import read_instrument_parameters
 from c3sample.sky.linear import read_dataset
 from c3sample.sky.state import SkyState
 from c3sample.tod.labels import decode_labels
-from c3sample.tod.shift_file import read_shift_file
+from c3sample.tod.shift_file import free_shifts, read_shift_file
+
+log = logging.getLogger("c3sample")
 
 
 def _number(sample: Mapping[str, np.ndarray] | None, path: str, default: float) -> float:
@@ -65,7 +68,27 @@ def start_calibration(bands: Sequence[Band], init: Mapping[str, np.ndarray] | No
             sample = pick_sample(band.settings.tod.init, init)
             shifts = _shifts(band, sample, f"tod/{band.label}/bp_delta", state.shifts[band.label])
             state = state.updated("shifts", band.label, shifts)
+    if bands and bands[0].team.is_root:
+        _warn_of_fixed_values(bands, state)
     return state
+
+
+def _warn_of_fixed_values(bands: Sequence[Band], state: SkyState) -> None:
+    """A starting sample sets fixed values too, as in Commander, which must not overrule the files unseen."""
+    given = _state(bands, None)
+    for band in bands:
+        label, calibration = band.label, band.settings.calibration
+        draws_shift = free_shifts(band.settings)[0] if band.settings.tod else calibration.sample_shift
+        for name, is_drawn, taken, stated in (
+            ("gain", calibration.sample_gain, state.gains[label], given.gains[label]),
+            ("bandpass shift", draws_shift, state.shifts[label][0], given.shifts[label][0]),
+        ):
+            if not is_drawn and not np.isclose(taken, stated):
+                log.warning(
+                    "band %s: the %s is held at the starting sample's %g, not at the files' %g; "
+                    "INIT_INSTRUMENT_FROM_HDF and BAND_TOD_INIT_FROM_HDF choose",
+                    *(label, name, taken, stated),
+                )
 
 
 def restore_calibration(bands: Sequence[Band], sample: Mapping[str, np.ndarray]) -> SkyState:

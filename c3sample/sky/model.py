@@ -36,6 +36,12 @@ Maps = Mapping[str, BandMap]
 _TUNING = "restart/tuning/"
 
 
+def tuned_steps(sample: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return a sample's tuned step sizes, which unlike the rest of its tuning suit a changed model too."""
+    paths = [path for path in sample if path.startswith(_TUNING) and path.endswith("step")]
+    return {path.removeprefix(_TUNING): sample[path] for path in paths}
+
+
 class SkyModel:
     """All that stays fixed about the sky along a chain. Every method is collective."""
 
@@ -144,8 +150,12 @@ class SkyModel:
         return described
 
     def has_sky(self, state: SkyState) -> bool:
-        """Tell whether any component holds more than its prior mean, a monopole and a dipole."""
-        mine = any(c.fluctuation(state)[:, c.alms.l > 1].any() for c in self.diffuse.values())
+        """Tell whether the CMB, or with none any component, holds more than its prior mean and a dipole.
+
+        Start maps of the foregrounds alone are no sky to calibrate on.
+        """
+        judged = [c for c in self.diffuse.values() if c.settings.type == "cmb"] or self.diffuse.values()
+        mine = any(c.fluctuation(state)[:, c.alms.l > 1].any() for c in judged)
         return bool(self.team.sum(int(mine)))
 
     def space(self, labels: Collection[str] | None = None) -> Space:

@@ -12,7 +12,7 @@ from c3sample.tod.cells import spread
 from c3sample.tod.gain.step import DIPOLE_AXES
 from c3sample.tod.noise.random import scan_keys
 from c3sample.tod.projection import project_dipole
-from c3sample.tod.selection import Reason, retry_solver_failures
+from c3sample.tod.selection import Reason, retried
 from c3sample.tod.signal import DetectorSignal, Residual, detector_signals
 from c3sample.tod.skies import Skies
 from c3sample.tod.state import TodState
@@ -87,7 +87,7 @@ def gather_sums(
     band: TodBand, skies: Skies, state: TodState, streams: Streams, clock: BandClock
 ) -> CalibrationSums:
     """Make the pass. Collective."""
-    state = replace(state, xi=state.xi.copy(), reasons=retry_solver_failures(state.reasons))
+    state = replace(state, xi=state.xi.copy(), reasons=retried(state.reasons, Reason.SOLVER))
     keys = scan_keys(streams, band.scans.ids, len(band.detectors))
     grams = np.zeros((*state.reasons.shape, _TEMPLATES + 1, _TEMPLATES + 1))
     spike_sums = np.zeros((*state.wave.shape, 2))

@@ -74,9 +74,6 @@ class TodModel:
 
     def first_maps(self, state: ChainState, sky: SkyModel, streams: Streams, clock: Clock) -> ChainState:
         """Return rough gains and maps for a chain that knows no sky yet."""
-        # A later iteration gets here only on the restart of a chain whose sky is held at zero.
-        if state.iteration > 1:
-            return state
         tod, maps = dict(state.tod), dict(state.maps)
         for label, band in self.bands.items():
             tod[label], maps[label] = steps.rough_map(

@@ -42,9 +42,9 @@ REASONS = {
 }
 
 
-def retry_solver_failures(reasons: np.ndarray) -> np.ndarray:
-    """Return the reasons at the start of a step: a solver's failure costs one iteration only."""
-    return np.where(reasons == Reason.SOLVER, 0, reasons).astype(np.uint8)
+def retried(reasons: np.ndarray, reason: Reason) -> np.ndarray:
+    """Return the reasons with the scans that were rejected for this one accepted again."""
+    return np.where(reasons == reason, 0, reasons).astype(np.uint8)
 
 
 def report(label: str, detectors: Sequence[str], scan_ids: np.ndarray, reasons: np.ndarray) -> None:

@@ -139,6 +139,9 @@ class MapStep:
             ["res"] if band.is_differential else ["orb"] if moves_with_indices(band.band, skies.sky) else []
         )
         threshold = (is_tuning and band.settings.chisq_threshold) or np.inf
+        if threshold < np.inf:
+            # Only the last verdict stands, or good scans would get many chances to fail for good.
+            state = replace(state, reasons=selection.retried(state.reasons, Reason.CHI_SQUARE))
         request = MapRequest(sorted({*wanted, *needed}), self._shifts is not None, threshold=threshold)
         sums = bin_residuals(band, skies, state, request, streams.child("noise"), clock)
         residual, weights = sums.total[:nmaps], sums.total[nmaps:]

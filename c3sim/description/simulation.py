@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from c3sample.config.grammar import user_path
 from c3sample.resources import configs_folder
 from c3sim.description.instrument import Band, Effects, Faults, ScanStrategy
 from c3sim.description.sky import Sky
@@ -49,7 +50,7 @@ def presets() -> list[str]:
 def _locate(name: str | Path, folder: Path) -> Path:
     if str(name).lower() in presets():
         return configs_folder() / "presets" / f"{str(name).lower()}.toml"
-    path = folder / Path(name).expanduser()
+    path = folder / user_path(name)
     if not path.is_file():
         raise InputError(f"{path}: is neither a file nor a preset ({', '.join(presets())})")
     return path
@@ -74,7 +75,7 @@ def _anchor_files(table: dict[str, Any], folder: Path) -> None:
         if isinstance(value, dict):
             _anchor_files(value, folder)
         elif name in _FILE_KEYS and isinstance(value, str):
-            table[name] = str(folder / Path(value).expanduser())
+            table[name] = str(folder / user_path(value))
 
 
 def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:

@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from c3sample.config.grammar import user_path
+
 Table = TypeVar("Table")
 
 # Labels become file names, HDF5 groups and words of a parameter file.
@@ -99,7 +101,7 @@ class TableReader:
     def _file(self, value: Any, place: str) -> Path | None:
         if self._scalar(str, value, place) is None:
             return None
-        path = (self.folder / Path(value).expanduser()).resolve()
+        path = (self.folder / user_path(value)).resolve()
         return path if path.exists() else self._fault(place, f"{path} does not exist")
 
     def _scalar(self, kind: Any, value: Any, place: str) -> Any:

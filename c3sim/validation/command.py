@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from c3sample.chain.products import RESOLVED_NAME
 from c3sample.chain.reader import Sample, chain_numbers, open_chain
 from c3sample.config.run import load_settings
 from c3sim.validation.draws import Draws, read_draws, scans_in_use
@@ -97,7 +98,8 @@ def main(out: Path, burn_in: int | None = None) -> int:
             )
         return announce(verdicts, {}, folder / "validation.json", "the residuals of an unconverged chain")
 
-    nulls = half_ring_chi_squares(load_settings(out / "param.txt", ()), samples[-1]) if used else {}
+    # The resolved file has the run's overrides too.
+    nulls = half_ring_chi_squares(load_settings(folder / RESOLVED_NAME), samples[-1]) if used else {}
     verdicts = _run_all(
         [
             *_parameter_tests(draws),

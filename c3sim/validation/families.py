@@ -1,14 +1,21 @@
 """A sample's parameters, grouped into families that are judged together."""
 
+import math
 from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
+
+from c3sample.instrument.band import alm_layout, ring_layout
+from c3sample.sphere.transform import synthesize
+from c3store.team import Team
 
 Families = dict[str, np.ndarray]
 
 # A family is thinned to this many members, so that a full-resolution chain fits in memory.
 _MOST_MEMBERS = 20000
 _LOW_L = 10
+# Each component is also judged by its values at the centres of these pixels.
+_PIXEL_NSIDE, _ALONE = 4, Team()
 _SPECTRA = ("TT", "TE", "TB", "EE", "EB", "BB")
 _AUTO_ROWS = {"T": 0, "E": 3, "B": 5}
 _TOD_PARAMETERS = ("gain", "xi_n", "bp_delta", "1Hz_wave", "x_im")
@@ -46,8 +53,10 @@ def _noise(band: str, xi_n: np.ndarray, used: np.ndarray) -> Iterator[tuple[str,
 
 
 def _amplitudes(label: str, alm: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    low = (_LOW_L + 1) ** 2
-    for field, rows in (("T", alm[:1]), ("P", alm[1:])):
+    low, layout = (_LOW_L + 1) ** 2, alm_layout(math.isqrt(alm.shape[1]) - 1, _ALONE)
+    pixels = synthesize(layout.scatter(alm), layout, ring_layout(_PIXEL_NSIDE, _ALONE))
+    for field, rows, values in (("T", alm[:1], pixels[:1]), ("P", alm[1:], pixels[1:])):
+        yield f"{label} {field}, pixels", values
         yield f"{label} {field}, l < 2", rows[:, :4]
         yield f"{label} {field}, l = 2 to {_LOW_L}", rows[:, 4:low]
         yield f"{label} {field}, l > {_LOW_L}", rows[:, low:]

@@ -54,6 +54,15 @@ def uniformity_tests(runs: Mapping[str, Sequence[np.ndarray]], false_alarm: floa
     return verdicts
 
 
+def residual_test(family: str, means: np.ndarray, chance: float) -> Verdict:
+    """Judge each run's mean of (chi2 - n)/sqrt(2n) of the white residual, which is zero on average.
+
+    Over simulations, a sample's residual is distributed as the true noise is. This is the one test that sees
+    the correlated noise itself, which the chain does not keep.
+    """
+    return _mean_over_runs(family, "mean (chi2 - n)/sqrt(2n)", means, 0.0, 0.0, chance)
+
+
 def plot_ranks(runs: Mapping[str, Sequence[np.ndarray]], failed: set[str], path: Path) -> None:
     """Draw each family's histogram, with the scatter between runs as its error bars."""
     from matplotlib.figure import Figure

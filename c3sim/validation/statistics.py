@@ -21,7 +21,9 @@ _ONE_SIGMA = (0.158655, 0.841345)
 def effective_samples(samples: np.ndarray) -> float:
     """Return the length of ``(samples, members)`` over its members' mean autocorrelation time."""
     some = samples[:, :: -(-samples.shape[1] // 200)]
-    return len(samples) / max(1.0, float(np.nanmean(autocorrelation_time(some))))
+    times = autocorrelation_time(some)
+    # Members that never move have no such time.
+    return len(samples) / max(1.0, float(np.nanmean(times)) if np.isfinite(times).any() else 1.0)
 
 
 def _squared_pulls(reference: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -86,3 +86,13 @@ def test_wall_time_changed_physics_and_a_new_chain(param, tmp_path):
     assert open_chain(tmp_path).attributes["changes"] == "after sample 2: T_CMB: 2.7255 -> 2.7\n"
     run(param, tmp_path, 1, "--CHAIN_STATUS=new")
     assert (finished(tmp_path), finished(tmp_path / "previous_001")) == (1, 3)
+
+
+def test_accepted_changes_outlast_a_job_that_draws_nothing(param, tmp_path):
+    run(param, tmp_path, 1)
+    changes = ["--COMP_T_PRIOR_GAUSS_RMS03=1", "--BAND_DEFAULT_GAIN002=1.1"]
+    output = run(param, tmp_path, 2, *changes, "--accept-changes", "--walltime=0")
+    assert "band 023: the gain is held at the starting sample's 1, not at the files' 1.1" in output
+    assert finished(tmp_path) == 1
+    run(param, tmp_path, 2, *changes)
+    assert np.ptp(open_chain(tmp_path)["dust/T_map"]) > 0

@@ -274,3 +274,18 @@ def test_no_two_declarations_share_a_name():
 def test_the_reference_page_is_current():
     page = (configs_folder().parent / "docs" / "parameters.md").read_text(encoding="utf-8")
     assert page == reference_page(), "run: python -m c3sample.config.reference > docs/parameters.md"
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["SAMPLE_ONLY_POLARIZATION=T"],
+        ["BAND_DEFAULT_GAIN001=1.1"],
+        ["BAND_DEFAULT_NOISEAMP001=3"],
+        ["BAND_SAMP_BANDPASS001=T", "TOD_NUM_BP_PROPOSALS_PER_ITER=0"],
+    ],
+)
+def test_keys_that_cannot_serve_a_tod_band_are_refused(tiny, capsys, keys):
+    status, _, err = check(capsys, tiny, *(f"--{key}" for key in keys))
+    assert status == 2
+    assert keys[0].split("=")[0] in err

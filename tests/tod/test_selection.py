@@ -89,6 +89,21 @@ def test_a_chi_square_beyond_the_threshold_is_rejected_for_good(tiny, store, tmp
     assert found["chisq"][2, 5] > 100
 
 
+def test_chance_rejections_do_not_add_up_over_the_burn_in(tiny):
+    """A unit normal exceeds 1 in 32% of the 32 cases, with an error of 8%; six tests would take 90%."""
+    model, state = at_truth(tiny, chisq_threshold=1)
+    for seed in range(6):
+        state = draw(model, state, seed)
+    assert 0 < np.mean(record(model, state)["rejected"] > 0) < 0.32 + 3 * 0.08
+
+
+def test_a_foregrounds_start_map_is_no_sky_to_calibrate_on(tiny):
+    model, truth = at_truth(tiny)
+    dust_alone = model.start(None).sky.updated("amplitudes", "dust", truth.sky.amplitudes["dust"])
+    assert model.sky.has_sky(truth.sky)
+    assert not model.sky.has_sky(dust_alone)
+
+
 def test_the_flagged_share_and_the_processing_mask_select_too(tiny, store, tmp_path):
     model = at_truth(tiny)[0]
     data = first_band(model).reader.store

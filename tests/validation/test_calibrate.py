@@ -35,7 +35,16 @@ def test_a_short_calibration_passes_resumes_and_keeps_to_its_simulation(tmp_path
     assert main([*words, "7"]) == 0
     output = capsys.readouterr().out
     assert output.count("is done") == 1
-    for family in ("gain, per scan", "fknee", "1Hz", "bp_delta", "cmb P", "beta", "D_l TT", "log-likelihood"):
+    for family in (
+        "gain, per scan",
+        "fknee",
+        "1Hz",
+        "bp_delta",
+        "P, pixels",
+        "beta",
+        "D_l TT",
+        "log-likelihood",
+    ):
         assert family in output
     assert (tmp_path / "ranks.png").stat().st_size
     assert main(["calibrate", "tiny", str(tmp_path), "--runs", "7"]) == 2
@@ -72,8 +81,8 @@ def u_flipped(patch):
 @pytest.mark.parametrize(
     ("plant", "symptom", "options"),
     [
-        (no_prior_fluctuation_in_the_amplitudes, "l > 10", SHORT),
-        pytest.param(no_fluctuation_in_the_correlated_noise, "", [], marks=pytest.mark.long),
+        (no_fluctuation_in_the_correlated_noise, "030 TOD", SHORT),
+        pytest.param(no_prior_fluctuation_in_the_amplitudes, "l > 10", [], marks=pytest.mark.long),
         pytest.param(gain_errors_too_small, "gain", [], marks=pytest.mark.long),
         pytest.param(wrong_degrees_of_freedom, "D_l", [], marks=pytest.mark.long),
         pytest.param(u_flipped, " P, ", [], marks=pytest.mark.long),

@@ -33,7 +33,7 @@ TIMED_CG_ITERATIONS = 5
 _FEW_SCANS = 6
 
 
-def peak_bytes() -> int:
+def _peak_bytes() -> int:
     """Return this process's peak resident memory."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
@@ -74,7 +74,7 @@ def iteration(folder: Path) -> dict[str, Any]:
     """Run one iteration after the burn-in, at the true resolution, with its solve cut short."""
 
     def announce(step: str) -> None:
-        print(f"{time.process_time():6.0f} s {peak_bytes() / 1e9:5.1f} GB  {step}", file=sys.stderr)
+        print(f"{time.process_time():6.0f} s {_peak_bytes() / 1e9:5.1f} GB  {step}", file=sys.stderr)
 
     limits = (f"--CG_MAXITER={TIMED_CG_ITERATIONS + 1}", "--NUM_BURN_IN_ITER=0")
     with (
@@ -91,7 +91,7 @@ def iteration(folder: Path) -> dict[str, Any]:
         "seconds": seconds,
         # The first iteration also applies the preconditioner to the start.
         "CG iteration seconds": float(np.mean(solve[1:])),
-        "peak bytes": peak_bytes(),
+        "peak bytes": _peak_bytes(),
         "sample bytes": max(file.stat().st_size for file in folder.glob("chains/samples_c0001/*.h5")),
         "seen share": {label: band.footprint.size / band.band.rings.total for label, band in bands},
     }

@@ -1,1 +1,3 @@
-"""Simulations and their validation."""
+"""Simulations and their validation. The command is their whole interface."""
+
+__all__: list[str] = []

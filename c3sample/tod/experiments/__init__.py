@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 from c3store.errors import InputError
 
+__all__ = ["Detector", "Experiment", "Horn", "Signal"]
+
 if TYPE_CHECKING:
     import numpy as np
 

@@ -10,7 +10,7 @@ from c3sample.chain.products import RESOLVED_NAME
 from c3sample.chain.reader import Sample, chain_numbers, open_chain
 from c3sample.config.run import load_settings
 from c3sim.validation.draws import Draws, read_draws, scans_in_use
-from c3sim.validation.null_test import half_ring_chi_squares
+from c3sim.validation.map_tests import half_ring_chi_squares, unmasked_chi_squares
 from c3sim.validation.statistics import (
     chi_square_test,
     coverage_test,
@@ -41,19 +41,23 @@ def _kept_samples(folder: Path, burn_in: int | None) -> list[Sample]:
 
 
 def _residual_tests(
-    samples: Sequence[Sample], used: Mapping[str, np.ndarray]
+    samples: Sequence[Sample], used: Mapping[str, np.ndarray], unmasked: Mapping[str, tuple[float, int]]
 ) -> Iterator[tuple[Callable[[float], Verdict], float]]:
     """Yield each band's chi-square tests, as functions of the chance, with their effective sample sizes.
 
     Each sample's residual is distributed as the true noise is, and a mean over samples scatters less.
+    ``unmasked`` replaces the chain's own chi-square of the bands that have a processing mask.
     """
     maps = [path for path in samples[-1] if path.startswith("statistics/chisq/")]
     values = [sample.read([*maps, *(f"tod/{band}/chisq" for band in used)]) for sample in samples]
     for path in maps:
         series = np.array([each[path] for each in values])
         if count := round(series[-1, 1]):
-            family = f"{path.split('/')[-1]} map"
-            test = partial(chi_square_test, family, "chi-square/n", series[:, 0].mean(), count)
+            band = path.split("/")[-1]
+            family = f"{band} map, unmasked" if band in unmasked else f"{band} map"
+            test = partial(
+                chi_square_test, family, "chi-square/n", *unmasked.get(band, (series[:, 0].mean(), count))
+            )
             yield test, effective_samples(series[:, :1])
     for band, mask in used.items():
         series = np.array([each[f"tod/{band}/chisq"][:, : mask.shape[1]][mask] for each in values])
@@ -86,7 +90,9 @@ def main(out: Path, burn_in: int | None = None) -> int:
         raise InputError(f"{folder}: samples none of the parameters in {out / 'truth.h5'}")
     effective = {name: effective_samples(values) for name, values in draws.samples.items()}
     used = scans_in_use(truth, samples[-1])
-    residuals = list(_residual_tests(samples, used))
+    # The resolved file has the run's overrides too.
+    settings = load_settings(folder / RESOLVED_NAME)
+    residuals = list(_residual_tests(samples, used, unmasked_chi_squares(settings, samples[-1])))
 
     if slow := [f"{name}: {size:.1f}" for name, size in effective.items() if size < FEWEST_EFFECTIVE_SAMPLES]:
         # A wrong model often mixes slowly too. A chi-square that has settled at a wrong value gives it away.
@@ -98,8 +104,7 @@ def main(out: Path, burn_in: int | None = None) -> int:
             )
         return announce(verdicts, {}, folder / "validation.json", "the residuals of an unconverged chain")
 
-    # The resolved file has the run's overrides too.
-    nulls = half_ring_chi_squares(load_settings(folder / RESOLVED_NAME), samples[-1]) if used else {}
+    nulls = half_ring_chi_squares(settings, samples[-1]) if used else {}
     verdicts = _run_all(
         [
             *_parameter_tests(draws),

@@ -38,6 +38,8 @@ SIMULATIONS = {
         "bands.030.detectors.28M.fwhm=350.0",
         "bands.030.detectors.28S.fwhm=850.0",
     ],
+    "bump": ['bands.030.tod.noise_model="oof_bump"', "bands.030.tod.bump=[0.6, 1.0]"],
+    "two knees": ['bands.030.tod.noise_model="two_oof"', "bands.030.tod.fknee2=0.05"],
 }
 SWITCHED_OFF = [
     ("drifting", "BAND_TOD_ORBITAL_DIPOLE001=none"),
@@ -48,6 +50,8 @@ SWITCHED_OFF = [
     ("drifting", "BAND_TOD_GAIN_DRIFT001=0"),
     ("mismatched", "BAND_TOD_LEAKAGE001=.false."),
     ("mismatched", "BAND_TOD_JUMPLIST001=none"),
+    ("bump", "BAND_TOD_BUMP_MIN001=0 BAND_TOD_BUMP_MAX001=0"),
+    ("two knees", "BAND_TOD_FKNEE2001=1e-9"),
 ]
 
 
@@ -67,7 +71,7 @@ def test_every_term_is_recovered(tmp_path, simulation):
 
 @pytest.mark.parametrize(("simulation", "switch"), SWITCHED_OFF)
 def test_a_chain_without_a_term_fails(tmp_path, simulation, switch):
-    assert verdict(make("tiny", tmp_path, overrides=QUICK + SIMULATIONS[simulation]), switch) == 1
+    assert verdict(make("tiny", tmp_path, overrides=QUICK + SIMULATIONS[simulation]), *switch.split()) == 1
 
 
 def test_a_polarised_dipole_and_quadrupole_survive_free_gains_and_noise(tmp_path):

@@ -1,4 +1,8 @@
-"""The half-ring null test: maps from the first and second halves of all scans differ by noise alone."""
+"""Tests of the TOD bands' maps that need the run's model, not only its chain.
+
+Inside a processing mask a map holds errors of the correlated noise that its weights leave out, so these
+tests keep outside it.
+"""
 
 from dataclasses import replace
 
@@ -9,9 +13,32 @@ from c3sample.chain.reader import Sample
 from c3sample.chain.writer import Record
 from c3sample.clock import Clock
 from c3sample.config.run import Settings
+from c3sample.instrument.band import load_band
 from c3sample.model import Model
 from c3sample.streams import Streams
+from c3sample.tod.band import read_processing_mask
 from c3store.team import Team
+
+
+def _unmasked(settings: Settings) -> dict[str, np.ndarray]:
+    """Return the pixels that the processing mask keeps, for the bands that have one."""
+    return {
+        band.label: read_processing_mask(band.tod.mask, load_band(settings, band, Team()))
+        for band in settings.bands
+        if band.tod is not None and band.tod.mask is not None
+    }
+
+
+def unmasked_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[float, int]]:
+    """Return a sample's chi-square and number of data outside the processing mask, for bands with one."""
+    if not (masks := _unmasked(settings)):
+        return {}
+    model = Model(settings, Team())
+    state = model.restore(sample)
+    return {
+        label: model.sky.chi_square(state.sky, label, state.maps[label].masked(keep[None]))
+        for label, keep in masks.items()
+    }
 
 
 def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:
@@ -27,15 +54,18 @@ def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:
 
 
 def half_ring_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[float, int]]:
-    """Return the sum of (m1 - m2)^2 / (rms1^2 + rms2^2) and its degrees of freedom, by band and field."""
+    """The null test: maps from the first and second halves of all scans differ by noise alone.
+
+    Return the sum of (m1 - m2)^2 / (rms1^2 + rms2^2) and its degrees of freedom, by band and field.
+    """
     labels = [band.label for band in settings.bands if band.tod is not None and not band.tod.halfring]
     if not labels:
         return {}
     halves = [_half_ring_record(settings, sample, half) for half in (1, 2)]
-    found = {}
+    found, masks = {}, _unmasked(settings)
     for label in labels:
         maps, rms = (np.array([half[f"tod/{label}/{name}"] for half in halves]) for name in ("map", "rms"))
-        solved = (np.isfinite(maps) & np.isfinite(rms) & (rms > 0)).all(axis=0)
+        solved = (np.isfinite(maps) & np.isfinite(rms) & (rms > 0)).all(axis=0) & masks.get(label, True)
         for row, field in enumerate("IQU"[: len(solved)]):
             pixels = np.flatnonzero(solved[row])
             pair, variance = maps[:, row, pixels], rms[:, row, pixels] ** 2

@@ -82,7 +82,7 @@ def _settings(nside: int, lmax: int, polarised: bool) -> Settings:
     return Settings(bands=tuple(bands), components=tuple(components))
 
 
-def _hits(vectors: np.ndarray, radius: float) -> np.ndarray:
+def hits(vectors: np.ndarray, radius: float) -> np.ndarray:
     """Planck's depth: even in ecliptic longitude, and 25 times deeper on a ring about each pole."""
     sine = np.sqrt(np.maximum(1 - (_ECLIPTIC_POLE @ vectors) ** 2, 0))
     hits = np.maximum(np.abs(sine**2 - radius**2), 0.04**2) ** -0.5
@@ -111,7 +111,7 @@ def masked_sky(
     maps = {}
     for number, (band, (_, _, depth)) in enumerate(zip(sky.bands.values(), _BANDS, strict=True)):
         vectors = band.rings.vectors()
-        weight = _hits(vectors, 0.02 + 0.03 * number) * (3518.0 / nside / depth) ** 2
+        weight = hits(vectors, 0.02 + 0.03 * number) * (3518.0 / nside / depth) ** 2
         shares = np.array([1, 0, 0, 0.5, 0, 0.5] if polarised else [1.0])[:, None]
         noise = band.rings.normal(streams.child(band.label), band.nmaps) / np.sqrt(
             weight * shares[shares[:, 0] > 0]

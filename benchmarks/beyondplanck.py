@@ -1,6 +1,6 @@
 """What the `beyondplanck` preset costs apart from its scans.
 
-    python -m benchmarks.beyondplanck iteration|convergence FOLDER
+    python -m benchmarks.beyondplanck tod_step|sky_steps|convergence FOLDER
 
 Each prints its figures as JSON. They run in a process of their own, whose peak memory is one of the figures.
 """
@@ -10,27 +10,35 @@ import logging
 import resource
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
 import numpy as np
+from ducc0 import sht
 
+from benchmarks.amplitudes import hits
 from benchmarks.units import SMALL
 from c3sample.clock import Clock
 from c3sample.compsep import cg
 from c3sample.config.run import load_settings
 from c3sample.cores import size_pools
 from c3sample.course import Course
+from c3sample.instrument.band_map import BandMap
 from c3sample.model import Model
+from c3sample.sphere import transform
+from c3sample.streams import Streams
 from c3sim.make import make
 from c3store.team import Team
 
 TIMED_CG_ITERATIONS = 5
-_FEW_SCANS = 6
+_FEW_SCANS, _NSIDE = 6, 16 if SMALL else None
+# The noise of the whole mission's maps, in uK arcmin.
+_DEPTHS = {"030": 179.0, "044": 214.0, "070": 189.0}
 
 
 def _peak_bytes() -> int:
@@ -70,22 +78,47 @@ def _chain_from_truth(folder: Path, *overrides: str, **simulation: Any) -> Itera
         yield course
 
 
-def iteration(folder: Path) -> dict[str, Any]:
-    """Run one iteration after the burn-in, at the true resolution, with its solve cut short."""
-
+def _announcing_clock() -> Clock:
     def announce(step: str) -> None:
         print(f"{time.process_time():6.0f} s {_peak_bytes() / 1e9:5.1f} GB  {step}", file=sys.stderr)
 
+    return Clock(announce)
+
+
+def tod_step(folder: Path) -> dict[str, Any]:
+    """Time the TOD step at the true resolution. With so few scans, whole-sky transforms are all its cost."""
+    with _chain_from_truth(folder, scans=_FEW_SCANS, nside=_NSIDE) as course:
+        clock, state = _announcing_clock(), replace(course.state, iteration=2)
+        with clock("tod"):
+            course.model.tod.draw(state, course.model.sky, Streams(1), clock)
+    return {"seconds": clock.seconds, "peak bytes": _peak_bytes()}
+
+
+def _mission_map(course: Course, label: str) -> BandMap:
+    """Return a TOD band's map as the whole mission would give it: the true sky, and Planck's uneven noise."""
+    band = course.model.sky.bands[label]
+    weight = hits(band.rings.vectors(), 0.05) * (3518.0 / band.rings.nside / _DEPTHS[label]) ** 2
+    values = band.rings.normal(Streams(1).child(label), 3) / np.sqrt(weight * [[1], [0.5], [0.5]])
+    values += course.model.sky.signal(course.state.sky, label)
+    return BandMap.from_blocks(band, values, weight * [[1], [0], [0], [0.5], [0], [0.5]])
+
+
+def sky_steps(folder: Path) -> dict[str, Any]:
+    """Time the other steps of an iteration after the burn-in, and its output, with the solve cut short."""
     limits = (f"--CG_MAXITER={TIMED_CG_ITERATIONS + 1}", "--NUM_BURN_IN_ITER=0")
     with (
-        _chain_from_truth(folder, *limits, scans=_FEW_SCANS, nside=16 if SMALL else None) as course,
+        _chain_from_truth(folder, *limits, scans=_FEW_SCANS, nside=_NSIDE) as course,
         _watching_solves() as solves,
     ):
+        maps = {label: _mission_map(course, label) for label in course.model.tod_labels}
+        course.state = course.model.in_band_order(replace(course.state, maps=maps))
         start = time.process_time()
-        _, seconds = course.advance(Clock(announce))
+        with mock.patch.object(course.model.tod, "draw", lambda state, *_: state):
+            _, seconds = course.advance(_announcing_clock())
         seconds["output"] = time.process_time() - start - sum(seconds.values())
     (solve,) = solves
     seconds["amplitudes"] -= sum(solve[1:])
+    del seconds["tod"]
     bands = course.model.tod.bands.items()
     return {
         "seconds": seconds,
@@ -98,21 +131,40 @@ def iteration(folder: Path) -> dict[str, Any]:
 
 
 def convergence(folder: Path) -> dict[str, Any]:
-    """Count the CG iterations of converged solves, with the finest band at nside 64."""
+    """With the finest band at nside 64, count the CG iterations of converged solves.
+
+    Also count the bytes that an iteration's transforms would send between ranks at the true resolution: a
+    complex number for each field, ring and m.
+    """
+    nside, rounds, sent = 16 if SMALL else 64, 1 if SMALL else 3, [0]
+
+    def counted(function: Callable[..., Any]) -> Callable[..., None]:
+        def call(**arguments: Any) -> None:
+            sent[0] += 16 * len(arguments["map"]) * arguments["theta"].size * (arguments["lmax"] + 1)
+            function(**arguments)
+
+        return call
+
+    counting = SimpleNamespace(
+        synthesis=counted(sht.synthesis), adjoint_synthesis=counted(sht.adjoint_synthesis)
+    )
     with (
-        _chain_from_truth(folder, "--CG_MAXITER=3000", nside=16 if SMALL else 64) as course,
+        _chain_from_truth(
+            folder, "--CG_MAXITER=3000", nside=nside, scans=_FEW_SCANS if SMALL else None
+        ) as course,
         _watching_solves() as solves,
+        mock.patch.object(transform, "sht", counting),
     ):
-        for _ in range(1 if SMALL else 3):
+        for _ in range(rounds):
             course.advance(Clock())
-    return {"CG iterations": float(np.mean([len(solve) for solve in solves]))}
+    return {
+        "CG iterations": float(np.mean([len(solve) for solve in solves])),
+        "transposed bytes": sent[0] / rounds * (1024 / nside) ** 2,
+    }
 
 
 if __name__ == "__main__":
     size_pools(1)
     logging.disable(logging.WARNING)
-    print(
-        json.dumps(
-            {"iteration": iteration, "convergence": convergence}[sys.argv[1]](Path(sys.argv[2]).absolute())
-        )
-    )
+    parts = {part.__name__: part for part in (tod_step, sky_steps, convergence)}
+    print(json.dumps(parts[sys.argv[1]](Path(sys.argv[2]).absolute())))

@@ -10,7 +10,7 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,9 +54,11 @@ _THEIR_HOURS = {"amplitudes": 23.9, "indices": 40.3, "all": 163.9}
 _THEIR_GIGABYTES = 1520
 
 # Counted from the arrays. A seen pixel has its number, geometry, route and mask (41 bytes), and during a
-# pass one detector's sky (12) and sums (72). A detector-scan has its Gram matrix four times (800), its state
-# before and after a step, and the store's index.
-_BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS, _BYTES_PER_DETECTOR_SCAN = 41, 84, 1500
+# pass one detector's sky (12) and sums (72). A detector-scan has its Gram matrix three times (384),
+# its state before and after a step, and the store's index.
+_BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS, _BYTES_PER_DETECTOR_SCAN = 41, 84, 800
+# From its second iteration on, a chain still holds the last TOD maps and weights: 21 numbers a pixel.
+EARLIER_MAP_BYTES = 8 * 21 * sum(12 * band.nside**2 for band in BANDS.values())
 
 Figures = dict[str, Any]
 
@@ -88,10 +90,16 @@ def measure(folder: Path) -> Figures:
             lambda: tod_cost.measure(tod_cost.simulate(case, param, Team()), Team(), "mmap"),
         )
 
+    def apart(part: str, simulation: str) -> Figures:
+        return _kept(folder, part, lambda: _in_own_process(part, folder / simulation))
+
+    first, rest = apart("tod_step", "full"), apart("sky_steps", "full")
     return {
+        **rest,
+        **apart("convergence", "coarse"),
         "tod": {label: tod(label) for label in BANDS},
-        **_kept(folder, "iteration", lambda: _in_own_process("iteration", folder / "full")),
-        **_kept(folder, "convergence", lambda: _in_own_process("convergence", folder / "coarse")),
+        "seconds": first["seconds"] | rest["seconds"],
+        "peak bytes": max(first["peak bytes"], rest["peak bytes"]),
     }
 
 
@@ -114,12 +122,16 @@ def projected_hours(figures: Figures) -> dict[str, float]:
     return {name: value / 3600 for name, value in {**parts, "all": sum(parts.values())}.items()}
 
 
+def scan_and_pixel_bytes(pixels: Collection[float]) -> float:
+    """Return what a rank holds for all the mission's scans, and for seeing so many pixels of each band."""
+    scans = SCANS * sum(band.detectors for band in BANDS.values()) * _BYTES_PER_DETECTOR_SCAN
+    return scans + sum(pixels) * _BYTES_PER_SEEN_PIXEL + max(pixels) * _BYTES_PER_PIXEL_IN_A_PASS
+
+
 def projected_gigabytes(figures: Figures) -> float:
-    """Return the measured peak, plus the pixels and scans that the whole mission adds, for one rank."""
+    """Return the measured peak, plus what a longer chain and the whole mission add, for one rank."""
     unseen = [(1 - figures["seen share"][label]) * 12 * band.nside**2 for label, band in BANDS.items()]
-    more = sum(unseen) * _BYTES_PER_SEEN_PIXEL + max(unseen) * _BYTES_PER_PIXEL_IN_A_PASS
-    more += SCANS * sum(band.detectors for band in BANDS.values()) * _BYTES_PER_DETECTOR_SCAN
-    return (figures["peak bytes"] + more) / 1e9
+    return (figures["peak bytes"] + EARLIER_MAP_BYTES + scan_and_pixel_bytes(unseen)) / 1e9
 
 
 def table(figures: Figures) -> str:

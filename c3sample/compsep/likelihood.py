@@ -12,6 +12,7 @@ from c3sample.sky.channel import Channel, length, within
 from c3sample.sky.response import SkyResponse
 from c3sample.sky.state import SkyState
 from c3sample.sky.templates import TemplateComponent
+from c3sample.sphere.chunks import Scratch
 from c3sample.sphere.filters import Filter
 
 if TYPE_CHECKING:
@@ -45,6 +46,10 @@ class BandTerm:
                 pulls.append(precisions[-1] * (component.mean - state.amplitudes[label])[design.entry, k])
         self._pull = np.array(pulls)
         self._invert(np.reshape(patterns, (len(patterns), self._left.size)), np.array(precisions))
+
+    @property
+    def size(self) -> int:
+        return self._left.size
 
     def _padded(self, maps: np.ndarray, rows: slice) -> np.ndarray:
         padded = np.zeros(self._left.shape)
@@ -95,7 +100,7 @@ class BandTerm:
     def gram(self, maps: np.ndarray) -> np.ndarray:
         """Return the products, under the marginal N^-1, of a residual and its derivatives."""
         fit = self._whitened_fit(maps)
-        return self.band.team.sum(self.weigh(maps) @ maps.T) - fit @ fit.T
+        return self.band.team.sum(np.array([maps @ self.weigh(row[None])[0] for row in maps])) - fit @ fit.T
 
     def chi_square_and_weighted(self, residual: np.ndarray) -> tuple[float, np.ndarray]:
         """Return chi^2, and the marginal N^-1 r as a map."""
@@ -128,6 +133,7 @@ class MarginalPosterior:
         self.transport = Transport(model, state, self.maps)
         self.space = space = self.transport.space
         self.terms = [BandTerm(model, state, data) for data in self.maps.values()]
+        self._scratch = Scratch()
         self.start = Trial(state, space.pack(state))
         self._precision = Filter(
             space.rows, space.rows, space.block_diagonal([p.inverse for p in self.transport.priors])
@@ -138,7 +144,7 @@ class MarginalPosterior:
                 space.view(self._mean, component.label)[:] = component.mean
 
     def response(self, state: SkyState) -> SkyResponse:
-        return SkyResponse(self.space, state, [term.calibrate(state) for term in self.terms])
+        return SkyResponse(self.space, state, [term.calibrate(state) for term in self.terms], self._scratch)
 
     def residuals(self, trial: Trial, response: SkyResponse | None = None) -> Iterator[np.ndarray]:
         """Yield each band's residual, flattened."""
@@ -159,14 +165,26 @@ class MarginalPosterior:
     def grams(self, trial: Trial, nearby: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray]:
         """Return the products of the whitened misfit and its changes towards the nearby trials, in the data
         and in the a_lm's prior. Element (0, 0) of each is its chi-square."""
-        data = np.zeros((1 + len(nearby),) * 2)
-        for term, *residuals in zip(self.terms, *map(self.residuals, [trial, *nearby]), strict=True):
-            maps = np.array(residuals)
+        return self._data_gram([trial, *nearby]), self._prior_gram(trial, nearby)
+
+    def _data_gram(self, trials: Sequence[Trial]) -> np.ndarray:
+        """One band at a time, in one array: at nside 1024 a row of it takes 300 MB."""
+        gram, sources = np.zeros((len(trials),) * 2), [self.residuals(trial) for trial in trials]
+        for term in self.terms:
+            maps = np.empty((len(trials), term.size))
+            for row, source in zip(maps, sources, strict=True):
+                row[:] = next(source)
             maps[1:] -= maps[0]
-            data += term.gram(maps)
-        vectors = np.array([trial.vector - self._mean, *(other.vector - trial.vector for other in nearby)])
-        weighted = np.array([self._precision(vector, np.empty_like(vector)) for vector in vectors])
-        return data, self.space.team.sum(weighted @ vectors.T)
+            gram += term.gram(maps)
+            del maps, row
+        return gram
+
+    def _prior_gram(self, trial: Trial, nearby: Sequence[Trial]) -> np.ndarray:
+        vectors, weighted = np.empty((1 + len(nearby), trial.vector.size)), np.empty_like(trial.vector)
+        np.subtract(trial.vector, self._mean, out=vectors[0])
+        for row, other in zip(vectors[1:], nearby, strict=True):
+            np.subtract(other.vector, trial.vector, out=row)
+        return self.space.team.sum(np.array([vectors @ self._precision(row, weighted) for row in vectors]))
 
     def finish(self, trial: Trial, generator: np.random.Generator | None) -> SkyState:
         """Return a trial as a state, with the offsets and templates that were integrated out drawn again."""

@@ -145,12 +145,14 @@ def _span(rows: Sequence[slice]) -> slice:
 class SkyResponse:
     """H for the amplitudes of ``space``, seen through several channels, at a state's other parameters."""
 
-    def __init__(self, space: Space, state: SkyState, channels: Sequence[Channel]) -> None:
+    def __init__(
+        self, space: Space, state: SkyState, channels: Sequence[Channel], scratch: Scratch | None = None
+    ) -> None:
         self.space = space
         room = [_MIXING_CACHE_BYTES]
         self.paths = [SignalPath(space, state, channel, room) for channel in channels]
         self._components = {component.label: component for component in space.diffuse}
-        self.scratch = Scratch()
+        self.scratch = Scratch() if scratch is None else scratch
 
     def harmonics(self, vector: np.ndarray, path: SignalPath, skies: dict[Piece, np.ndarray]) -> np.ndarray:
         """Return a channel's packed a_lm. ``skies`` gathers the components' maps, for the next channels."""

@@ -14,6 +14,7 @@ from c3sample.chain.writer import Record
 from c3sample.clock import Clock
 from c3sample.config.run import Settings
 from c3sample.instrument.band import load_band
+from c3sample.instrument.band_map import BandMap
 from c3sample.model import Model
 from c3sample.streams import Streams
 from c3sample.tod.band import read_processing_mask
@@ -33,12 +34,15 @@ def unmasked_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[
     """Return a sample's chi-square and number of data outside the processing mask, for bands with one."""
     if not (masks := _unmasked(settings)):
         return {}
-    model = Model(settings, Team())
-    state = model.restore(sample)
-    return {
-        label: model.sky.chi_square(state.sky, label, state.maps[label].masked(keep[None]))
-        for label, keep in masks.items()
-    }
+    model, found = Model(settings, Team()), {}
+    sky = model.sky.restore(sample)
+    for label, keep in masks.items():
+        values, weights = (sample[f"tod/{label}/{name}"].astype(float) for name in ("map", "inverse_cov"))
+        # Where Q and U were not solved for, the chain's map is not the one that the sky was fitted to.
+        solved = keep & (sample[f"tod/{label}/rms"] > 0).all(axis=0)
+        data = BandMap.from_blocks(model.sky.bands[label], values, weights * solved)
+        found[label] = model.sky.chi_square(sky, label, data)
+    return found
 
 
 def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:

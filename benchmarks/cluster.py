@@ -1,0 +1,76 @@
+"""A projection of one BeyondPlanck sample onto a cluster, from measured costs and counted bytes.
+
+python -m benchmarks.cluster FOLDER    # that of benchmarks.resources
+"""
+
+import sys
+from pathlib import Path
+
+import healpy
+import numpy as np
+
+from benchmarks import resources
+from benchmarks.resources import BANDS, SCANS, Figures
+from c3sample.tod.sharing import share_scans
+from c3sim.make import describe
+from c3sim.tod.scanning import attitude, horn_frame, schedule
+
+# Ranks, and threads on each.
+LAYOUTS = {"128 cores": (128, 1), "128 cores, threaded": (16, 8), "8 nodes of 128 cores": (128, 8)}
+_PROCESS_BYTES = 0.36e9
+# Each detector's sky comes in both passes, as 3 float32, and its sums go back as 9 float64.
+_EXCHANGED_BYTES_PER_PIXEL = 2 * 12 + 72
+_POINTS = 20000
+
+
+def seen_shares(ranks: int) -> dict[str, float]:
+    """Return the share of the sky that the busiest rank's scans sweep, for each band."""
+    simulation = describe("lfi", scans=SCANS)
+    periods = schedule(simulation.scan)
+    axes = np.array([attitude(simulation.scan, period, 1.0, 1)[2, :, 0] for period in periods])
+    seconds = np.array([period.seconds for period in periods])
+    owners = share_scans(50 * seconds, np.column_stack(healpy.vec2ang(axes)), ranks)
+    points = np.random.default_rng(0).standard_normal((3, _POINTS))
+    points /= np.linalg.norm(points, axis=0)
+    shares = dict.fromkeys(BANDS, 0.0)
+    for rank in range(ranks):
+        # The rings lie closer than a pixel, so they fill all between the nearest and the farthest.
+        cosines = axes[owners == rank][::8] @ points
+        low, high = cosines.min(axis=0), cosines.max(axis=0)
+        for label in BANDS:
+            circles = [
+                horn_frame(simulation.scan, d)[2, 2] for d in simulation.bands[label].detectors.values()
+            ]
+            seen = np.any([(low <= circle) & (circle <= high) for circle in circles], axis=0)
+            shares[label] = max(shares[label], float(seen.mean()))
+    return shares
+
+
+def table(figures: Figures) -> str:
+    lines = [
+        "| Projection | Ranks x threads | Minutes | GB on a rank | On rank 0 | Transforms, GB | Pixels, GB |",
+        "|---|---|---|---|---|---|---|",
+    ]
+    seconds, serial = 3600 * resources.projected_hours(figures)["all"], figures["seconds"]["output"]
+    shares = {ranks: seen_shares(ranks) for ranks in {ranks for ranks, _ in LAYOUTS.values()}}
+    for name, (ranks, threads) in LAYOUTS.items():
+        pixels = {label: shares[ranks][label] * 12 * band.nside**2 for label, band in BANDS.items()}
+        memory = (
+            _PROCESS_BYTES
+            + (figures["peak bytes"] + resources.EARLIER_MAP_BYTES) / ranks
+            + resources.scan_and_pixel_bytes(pixels.values())
+        )
+        exchanged = ranks * sum(pixels[label] * band.detectors for label, band in BANDS.items())
+        row = (
+            ((seconds - serial) / (ranks * threads) + serial) / 60,
+            memory / 1e9,
+            (memory + 2 * figures["sample bytes"]) / 1e9,
+            figures["transposed bytes"] / 1e9,
+            exchanged * _EXCHANGED_BYTES_PER_PIXEL / 1e9,
+        )
+        lines.append(f"| {name} | {ranks} x {threads} | " + " | ".join(f"{x:.3g}" for x in row) + " |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(table(resources.measure(Path(sys.argv[1]).absolute())))

@@ -10,6 +10,7 @@ import numpy as np
 
 from c3sample.compsep import cg
 from c3sample.compsep.preconditioners import Constrained, build_preconditioner
+from c3sample.compsep.source_move import SourceMove
 from c3sample.compsep.sources import SourceSampler
 from c3sample.compsep.system import AmplitudeSystem
 from c3sample.compsep.weights import undetermined
@@ -135,7 +136,15 @@ class AmplitudeSampler:
             prior = component.settings.monopole_prior
             if prior and prior.kind == "bandmono" and self._sky.settings.solver.groups:
                 state = self._trade_monopoles(label, state, maps, child("monopole", label))
-        return self.draw_sources(state, maps, streams, fluxes=True, indices=iteration > 0)
+        state = self.draw_sources(state, maps, streams, fluxes=True, indices=iteration > 0)
+        tuning_iteration = iteration if iteration <= self._sky.settings.run.burn_in else None
+        for label in self._source_samplers if streams is not None and iteration > 0 else ():
+            sources = self._sky.components[label]
+            assert isinstance(sources, SourceComponent) and streams is not None
+            if SourceMove.suits(self._sky, maps, sources):
+                move = SourceMove(self._sky, state, maps, sources)
+                state = move.draw(streams.generator("source move", label), tuning_iteration)
+        return state
 
     def draw_sources(
         self,

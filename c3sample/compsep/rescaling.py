@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 5
 # The force is a difference over this share of a field's variance given the others.
-_PROBE = 1e-6
+_PROBE = 1e-4
 
 
 def rescale(

@@ -5,7 +5,7 @@ the same chart from wherever the move ends, or the move would not be reversible.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -114,12 +114,14 @@ class BinChart(Chart):
         self, bins: BinSet, chosen: np.ndarray, information: np.ndarray, gain: np.ndarray | None
     ) -> None:
         if chosen.any():
+            lowest = -np.inf if gain is None else 0.0
             first = self._axes[-1].places.stop if self._axes else 0
             subset = BinSet.of([bin for bin, is_chosen in zip(bins.bins, chosen, strict=True) if is_chosen])
             places = slice(first, first + len(subset.bins))
-            self._axes.append(
-                _Axes(subset, places, np.sqrt(information[chosen]), None if gain is None else gain[chosen])
-            )
+            unit = _Axes(subset, places, np.ones(len(subset.bins)), None if gain is None else gain[chosen])
+            # Limits that are narrower than the likelihood set a bin's width.
+            span = unit.coordinates(subset.high) - unit.coordinates(np.maximum(subset.low, lowest))
+            self._axes.append(replace(unit, stiffness=np.sqrt(information[chosen] + 12 / span**2)))
 
     def _matrices(self, position: np.ndarray) -> np.ndarray:
         dl = self._dl

@@ -60,14 +60,21 @@ class _Results:
             return dict(file)
 
 
-def _log_likelihoods(model: Model, state: ChainState) -> Families:
-    """Return ln L of all the data. Unlike any parameter's, its rank exposes a chain that ignores them."""
+def _joint_quantities(model: Model, state: ChainState) -> Families:
+    """Return ln L of all the data, and each component's a'S^-1 a.
+
+    Unlike any one parameter's rank, the first exposes a chain that ignores the data, and the second one
+    whose spectra do not fit its own amplitudes.
+    """
     total = model.tod.log_likelihood(state, model.sky)
     for label, data in state.maps.items():
         if label not in model.tod_labels:
             chi_square, count = model.sky.chi_square(state.sky, label, data)
             total -= chi_square / 2 + count * np.log(state.sky.noise_scales[label])
-    return {"log-likelihood": np.array([total])}
+    priors = {
+        f"{name} prior chi-square": -2 * model.sky.log_prior(state.sky, [name]) for name in model.sky.diffuse
+    }
+    return {name: np.array([value]) for name, value in {"log-likelihood": total, **priors}.items()}
 
 
 def _tables(draws: Draws, length: int) -> Families:
@@ -105,12 +112,12 @@ def run_once(preset: str, folder: Path, seed: int, iterations: int) -> Families:
             used = scans_in_use(truth, record)
             paths = shared_parameters(truth, record, used)
         samples.append(
-            families({path: record[path] for path in paths}, used) | _log_likelihoods(model, state)
+            families({path: record[path] for path in paths}, used) | _joint_quantities(model, state)
         )
         chi_squares.append(
             [record[f"tod/{band}/chisq"][:, : m.shape[1]][m].mean() for band, m in used.items()]
         )
-    draws = match(families(truth.read(paths), used) | _log_likelihoods(model, model.start(truth)), samples)
+    draws = match(families(truth.read(paths), used) | _joint_quantities(model, model.start(truth)), samples)
     residuals = {f"{band} TOD": mean for band, mean in zip(used, np.mean(chi_squares, axis=0), strict=True)}
     return _tables(draws, len(samples)) | residuals
 

@@ -84,7 +84,7 @@ def u_flipped(patch):
         (no_fluctuation_in_the_correlated_noise, "030 TOD", SHORT),
         pytest.param(no_prior_fluctuation_in_the_amplitudes, "l > 10", [], marks=pytest.mark.long),
         pytest.param(gain_errors_too_small, "gain", [], marks=pytest.mark.long),
-        pytest.param(wrong_degrees_of_freedom, "D_l", [], marks=pytest.mark.long),
+        pytest.param(wrong_degrees_of_freedom, "cmb prior", [], marks=pytest.mark.long),
         pytest.param(u_flipped, " P, ", [], marks=pytest.mark.long),
     ],
 )

@@ -70,7 +70,15 @@ def gain_errors_too_small(patch):
 
 
 def wrong_degrees_of_freedom(patch):
+    """Each multipole's right sum of squares is taken to have 2l - 1 degrees of freedom."""
+    right = spectra.draw_given_power
+
+    def wrong(prior, state, power, *rest):
+        l = np.arange(len(power))[:, None, None]
+        return right(prior, state, power * (2 * l + 1) / np.abs(2 * l - 1), *rest)
+
     patch.setattr(spectra, "mode_counts", lambda l: np.abs(2.0 * l - 1))
+    patch.setattr(spectra, "draw_given_power", wrong)
 
 
 def u_flipped(patch):
@@ -84,7 +92,7 @@ def u_flipped(patch):
         (no_fluctuation_in_the_correlated_noise, "030 TOD", SHORT),
         pytest.param(no_prior_fluctuation_in_the_amplitudes, "l > 10", [], marks=pytest.mark.long),
         pytest.param(gain_errors_too_small, "gain", [], marks=pytest.mark.long),
-        pytest.param(wrong_degrees_of_freedom, "cmb prior", [], marks=pytest.mark.long),
+        pytest.param(wrong_degrees_of_freedom, "cmb", [], marks=pytest.mark.long),
         pytest.param(u_flipped, " P, ", [], marks=pytest.mark.long),
     ],
 )

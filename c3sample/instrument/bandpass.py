@@ -4,6 +4,7 @@ Every type is a weighted mean over frequency, and every unit is defined by a ref
 F = sum(w f) / sum(w f_unit). The type sets the weights w, and the unit sets f_unit.
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,7 +40,7 @@ class Response:
     @cached_property
     def fingerprint(self) -> bytes:
         """Equal for equal responses, so that they can share a mixing table."""
-        return self.frequencies.tobytes() + self.weights.tobytes()
+        return hashlib.blake2b(self.frequencies.tobytes() + self.weights.tobytes(), digest_size=16).digest()
 
     def line(self, nu_line: float) -> float:
         """Return the reading of a line of 1 K km/s, whose spectrum is (nu/c) km/s delta(nu - nu_line)."""

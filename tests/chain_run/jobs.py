@@ -3,11 +3,11 @@
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from c3sample import open_chain
-from c3store.scans import RawScan
 from tests.launch import mpiexec
 
 
@@ -68,9 +68,4 @@ def worst_difference(first, second, errors):
 
 def copy_scan(store, place, scan_id):
     """The scan at a place in a store, ready to be written under another id."""
-    streams = {
-        field: [store.decode(store.scan_ids[place], detector, field) for detector in store.detectors]
-        for field in store.fields
-    }
-    values = {name: table[place].copy() for name, table in store.values.items()}
-    return RawScan(scan_id, streams, values, {"scalars": store.detector_values["scalars"][place]})
+    return replace(store.read_raw(store.scan_ids[place]), scan_id=scan_id)

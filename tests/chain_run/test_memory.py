@@ -36,7 +36,7 @@ def repeated(source, path, count):
 
     def scan(number):
         copied = copy_scan(store, number % len(store.scan_ids), number)
-        copied.values["time"][0] = 55000 + number / 24
+        copied.values["time"] = np.r_[55000 + number / 24, copied.values["time"][1:]]
         return copied
 
     write_store(path, store.header, range(1, count + 1), scan)

@@ -45,8 +45,8 @@ def repeated(source, path, count):
 
 def test_mapped_tod_take_no_memory(tmp_path):
     """LFI's scans at their true length, in float32 so that the store outgrows the process soonest."""
-    overrides = ["effects.quantisation=false"]
-    param = make("lfi", tmp_path / "lfi", scans=4, bands=["044"], nside=32, overrides=overrides)
+    overrides = ["effects.quantisation=false", "bands.044.nside=32", "bands.044.lmax=100"]
+    param = make("lfi", tmp_path / "lfi", scans=4, bands=["044"], overrides=overrides)
     run(param, tmp_path / "compile", 1, "--TOD_STORAGE=mmap")
     (source,) = (tmp_path / "compile").rglob("*.zarr")
     peaks = []

@@ -4,6 +4,9 @@ import healpy
 import numpy as np
 import pytest
 
+from c3sample.compsep.joint_move import JointMove
+from c3sample.compsep.knobs import index_knob
+from c3sample.compsep.likelihood import MarginalPosterior, Trial
 from c3sample.compsep.transport import Transport
 from c3sample.config.spectrum import SpectrumSettings
 from tests.spectra.problem import CMB_DL, LMAX, NPIX, Problem, beta_settings
@@ -50,15 +53,30 @@ def test_a_tied_index_against_a_limit_of_its_uniform_prior(tmp_path, count):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("likelihood", "sampler"), [("joint", "inversion"), ("chisq", "metropolis"), ("chisq", "inversion")]
-)
+@pytest.mark.parametrize(("likelihood", "sampler"), [("joint", "inversion"), ("chisq", "metropolis")])
 def test_other_whole_sky_samplers(tmp_path, likelihood, sampler):
     problem = Problem(
         tmp_path, beta_settings({"INT": {"likelihood": likelihood}}, sampler=sampler), level=15.0
     )
     samples = problem.chain("draw_indices", betas, 450)
     problem.check(samples, lambda beta: problem.conditional(beta)[0] + beta_prior(beta), [BETA_LIMITS], 41)
+
+
+def test_inversion_at_fixed_amplitudes_gives_the_quantiles_of_the_metropolis_target(tmp_path):
+    """The test above holds that target against dense algebra. A chain of these draws would need thousands
+    of them, since its autocorrelation time is 10."""
+    problem = Problem(tmp_path, beta_settings({"INT": {"likelihood": "chisq"}}), level=15.0)
+    state, emission = problem.with_amplitudes(problem.start)[0], problem.model.diffuse["synch"].emission
+    posterior = MarginalPosterior(problem.model, state, problem.maps)
+    knob, grid = index_knob(emission, ("BETA", 0), state), np.linspace(*BETA_LIMITS, 401)
+    trials = (Trial(knob.write(state, beta), posterior.start.vector) for beta in grid)
+    logs = np.array([posterior.log_density(trial) for trial in trials]) + np.vectorize(beta_prior)(grid)
+    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    for seed in range(4):
+        drawn = betas(JointMove(posterior, [knob], follows=False).invert(np.random.default_rng(seed)))[0]
+        share = np.interp(drawn, grid, np.cumsum(weights) - weights / 2)
+        # Linear interpolation on steps of a tenth of the width errs by under 1e-3.
+        assert share == pytest.approx(np.random.default_rng(seed).random(), abs=2e-3)
 
 
 def regions_problem(folder, sampler="metropolis", likelihood="joint", **options):

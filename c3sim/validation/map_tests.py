@@ -54,7 +54,9 @@ def _half_ring_record(settings: Settings, sample: Sample, half: int) -> Record:
     model = Model(replace(settings, bands=tuple(bands)), Team())
     state = model.start(sample, sample.number + 1)
     state = model.tod.draw(state, model.sky, Streams(settings.run.seed).child("half ring", half), Clock())
-    return model.tod.record(state)
+    # The errors of a two-horn solution correlate between pixels. Those of the completed data's map do not.
+    binned = {label: replace(own, solution=None) for label, own in state.tod.items()}
+    return model.tod.record(replace(state, tod=binned))
 
 
 def half_ring_chi_squares(settings: Settings, sample: Sample) -> dict[str, tuple[float, int]]:

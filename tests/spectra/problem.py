@@ -79,7 +79,8 @@ def make_noise(label, rings, generator, level):
         np.eye(2 * NPIX) + 0.06 * generator.standard_normal((2 * NPIX,) * 2)
     )
     dense = linalg.block_diag(np.zeros((NPIX, NPIX)), root @ root.T)
-    return DenseQUNoise(rings, root[np.r_[rings.pixels, rings.pixels + NPIX]]), dense
+    rank = np.count_nonzero(weights[1:])
+    return DenseQUNoise(rings, root[np.r_[rings.pixels, rings.pixels + NPIX]], rank), dense
 
 
 class Problem:

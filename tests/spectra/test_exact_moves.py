@@ -144,7 +144,7 @@ def test_a_gain_and_a_shift(tmp_path, count):
 
 
 @pytest.mark.parametrize(
-    "label", ["lcut", *(pytest.param(b, marks=pytest.mark.long) for b in ("rms", "blocks", "QUcov"))]
+    "label", ["lcut", "QUcov", *(pytest.param(b, marks=pytest.mark.long) for b in ("rms", "blocks"))]
 )
 def test_a_noise_scale(tmp_path, label):
     problem = Problem(tmp_path, calibration={label: {"sample_noise_scale": True}})

@@ -28,11 +28,11 @@ from c3sample.tod.model import prepare_stores
 from c3sim.make import make
 from c3store.team import Team
 
-# A band, its scan strategy, and enough scans for 50 million samples.
+# A band, its scan strategy, and enough scans for 50 million samples or more.
 CASES = {
     "030": ("030", "rings", 136),
     "044": ("044", "rings", 64),
-    "070": ("070", "rings", 20),
+    "070": ("070", "rings", 54),
     "precessing": ("044", "precessing", 64),
 }
 STEPS = ("decode", "projection", "orbital dipole", "sidelobes", "spike", "gain", "noise", "binning")
@@ -67,7 +67,7 @@ class TimedStep:
         truth = open_chain(param.parent / "truth.h5").sample(0)
         self._state = replace(self._model.start(truth), iteration=1)
         (band,) = self._model.tod.bands.values()
-        self.scan_ids = band.table.ids
+        self.scan_ids, self.nside = band.table.ids, band.band.rings.nside
         self.samples = len(band.detectors) * int(band.table.lengths.sum())
 
     def __call__(self) -> Counter[str]:
@@ -88,7 +88,9 @@ class TimedStep:
 def measure(param: Path, team: Team, storage: str = "memory") -> dict[str, float]:
     """Return FFT units per sample by step and in total, and the nanoseconds of a unit."""
     whole = TimedStep(param, team, f"--TOD_STORAGE={storage}")
-    part = TimedStep(param, team, f"--TOD_STORAGE={storage}", f"--BAND_TOD_END_SCANID001={whole.scan_ids[1]}")
+    # At nside 1024 the first scans also touch fresh pages of every detector's map, which later ones do not.
+    last = whole.scan_ids[whole.scan_ids.size // 3 if whole.nside > 512 else 1]
+    part = TimedStep(param, team, f"--TOD_STORAGE={storage}", f"--BAND_TOD_END_SCANID001={last}")
     # They take turns, to meet the same load. The quicker run of each has its kernels and plans ready.
     rounds = [(part(), fft_unit_seconds(), whole(), fft_unit_seconds()) for _ in range(2)]
     few, many = (min((each[place] for each in rounds), key=lambda run: run["total"]) for place in (0, 2))

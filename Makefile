@@ -30,9 +30,10 @@ benchmark: $(READY)
 	$(BIN)/asv publish
 
 # asv installs each commit into an environment of its own, which borrows .venv's packages and so needs no network.
+# The final /. keeps asv from taking that folder off the path again.
 benchmark-compare: $(READY)
 	$(BIN)/asv machine --yes
-	PIP_NO_INDEX=1 ASV_PYTHONPATH=$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])') \
+	PIP_NO_INDEX=1 ASV_PYTHONPATH=$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/. \
 		$(BIN)/asv continuous --factor $(FACTOR) $(PICK) $(BASE) HEAD
 
 resources: $(READY)

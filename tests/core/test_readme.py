@@ -75,9 +75,7 @@ def test_pip_in_a_fresh_clone(clone, clean):
 
 @pytest.mark.long
 def test_the_demo_from_a_git_address(clean, tmp_path):
-    assert_demo_passed(
-        shell(f"pip install 'c3cmb[mpich] @ git+{ROOT.as_uri()}'; c3sim demo", tmp_path, [clean])
-    )
+    assert_demo_passed(shell(f"pip install git+{ROOT.as_uri()} mpich; c3sim demo", tmp_path, [clean]))
 
 
 @pytest.mark.long

@@ -124,7 +124,9 @@ class ChainWriter:
 
     def _link(self, index: h5py.File, number: int) -> None:
         target = self._sample_path(number).relative_to(self.folder)
-        index[target.stem] = h5py.ExternalLink(target.as_posix(), f"/{target.stem}")
+        # A job that died in its first iteration left a starting point, which the next one writes again.
+        if index.get(target.stem, getlink=True) is None:
+            index[target.stem] = h5py.ExternalLink(target.as_posix(), f"/{target.stem}")
 
     def append(self, number: int, record: Record, attributes: Mapping[str, Any]) -> None:
         """Add a sample to the chain."""

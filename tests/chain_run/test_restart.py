@@ -43,6 +43,14 @@ def test_killed_and_resumed_equals_undisturbed(param, undisturbed, tmp_path, kil
     assert_identical(open_chain(tmp_path), undisturbed, range(last + 1))
 
 
+def test_a_chain_of_only_its_start_resumes(param, undisturbed, tmp_path):
+    """As a job leaves it that dies in its first iteration."""
+    run(param, tmp_path, 0)
+    assert finished(tmp_path) == 0
+    run(param, tmp_path, 1)
+    assert_identical(open_chain(tmp_path), undisturbed, range(2))
+
+
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGUSR1, 1)])
 def test_a_signal_stops_the_job_cleanly(param, tmp_path, number, ranks):
     words = command(param, tmp_path, 10**5, ranks=ranks)

@@ -1,7 +1,6 @@
 """The amplitude solve: what the default preconditioner gains, and what an iteration adds to its transforms.
 
-``python -m benchmarks.amplitudes preconditioner|iteration|wall [THREADS]`` prints one figure. The last is the
-wall time of a whole draw, to compare between one core, ``mpiexec -n 2`` and two threads.
+python -m benchmarks.amplitudes preconditioner|iteration
 """
 
 import sys
@@ -102,7 +101,7 @@ def _galactic_cut(vectors: np.ndarray) -> np.ndarray:
 
 
 def masked_sky(
-    nside: int, lmax: int, team: Team, polarised: bool = True, masked: bool = True
+    nside: int, lmax: int, team: Team, polarised: bool = True
 ) -> tuple[SkyModel, SkyState, dict[str, BandMap]]:
     """Return a model of CMB, synchrotron and dust, a draw from its prior, and five Planck-like maps."""
     settings, streams = _settings(nside, lmax, polarised), Streams(1)
@@ -116,9 +115,8 @@ def masked_sky(
         noise = band.rings.normal(streams.child(band.label), band.nmaps) / np.sqrt(
             weight * shares[shares[:, 0] > 0]
         )
-        keep = _galactic_cut(vectors) if masked else 1
         maps[band.label] = BandMap.from_blocks(
-            band, sky.signal(truth, band.label) + noise, shares * weight * keep
+            band, sky.signal(truth, band.label) + noise, shares * weight * _galactic_cut(vectors)
         )
     return sky, truth, maps
 
@@ -198,7 +196,9 @@ class Iteration:
         system = sky.system(truth, maps)
         steps = _iterates(system, system.gradient(truth, Streams(2)), preconditioner)
         before, _ = next(steps)
-        bare = mock.Mock(synthesis=timed(sht.synthesis), adjoint_synthesis=timed(sht.adjoint_synthesis))
+        bare = mock.Mock(
+            **{name: timed(getattr(sht, name)) for name in ("alm2leg", "leg2map", "map2leg", "leg2alm")}
+        )
         with mock.patch.object(transform, "sht", bare):
             after, _ = list(islice(steps, 2))[-1]
         return (after - before) / inside[0]
@@ -206,25 +206,9 @@ class Iteration:
     track_cpu_time_over_its_transforms.unit = "ratio"
 
 
-def wall_seconds(team: Team, nside: int = 256) -> float:
-    """Return the wall time of one draw on the unmasked sky."""
-    sky, truth, maps = masked_sky(nside, 2 * nside, team, masked=False)
-    times = []
-    for seed in range(2):
-        team.barrier()
-        start = time.perf_counter()
-        sky.draw_amplitudes(truth, maps, Streams(seed), 1)
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 if __name__ == "__main__":
-    world = Team.world(int(sys.argv[2]) if len(sys.argv) > 2 else 1)
     figures: dict[str, Callable[[], object]] = {
         "preconditioner": Preconditioner().track_cpu_time_over_the_diagonal,
         "iteration": lambda: {k: Iteration().track_cpu_time_over_its_transforms(k) for k in Iteration.params},
-        "wall": lambda: wall_seconds(world),
     }
-    figure = figures[sys.argv[1]]()
-    if world.is_root:
-        print(figure)
+    print(figures[sys.argv[1]]())

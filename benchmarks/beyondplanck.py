@@ -140,13 +140,13 @@ def convergence(folder: Path) -> dict[str, Any]:
 
     def counted(function: Callable[..., Any]) -> Callable[..., None]:
         def call(**arguments: Any) -> None:
-            sent[0] += 16 * len(arguments["map"]) * arguments["theta"].size * (arguments["lmax"] + 1)
+            sent[0] += arguments["leg"].nbytes
             function(**arguments)
 
         return call
 
     counting = SimpleNamespace(
-        synthesis=counted(sht.synthesis), adjoint_synthesis=counted(sht.adjoint_synthesis)
+        alm2leg=counted(sht.alm2leg), leg2alm=counted(sht.leg2alm), leg2map=sht.leg2map, map2leg=sht.map2leg
     )
     with (
         _chain_from_truth(

@@ -57,7 +57,7 @@ def table(figures: Figures) -> str:
         pixels = {label: shares[ranks][label] * 12 * band.nside**2 for label, band in BANDS.items()}
         memory = (
             _PROCESS_BYTES
-            + (figures["peak bytes"] + resources.EARLIER_MAP_BYTES) / ranks
+            + (figures["peak bytes of a whole sky"] + resources.EARLIER_MAP_BYTES) / ranks
             + resources.scan_and_pixel_bytes(pixels.values())
         )
         exchanged = ranks * sum(pixels[label] * band.detectors for label, band in BANDS.items())

@@ -57,8 +57,10 @@ _THEIR_GIGABYTES = 1520
 # pass one detector's sky (12) and sums (72). A detector-scan has its Gram matrix three times (384),
 # its state before and after a step, and the store's index.
 _BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS, _BYTES_PER_DETECTOR_SCAN = 41, 84, 800
-# From its second iteration on, a chain still holds the last TOD maps and weights: 21 numbers a pixel.
-EARLIER_MAP_BYTES = 8 * 21 * sum(12 * band.nside**2 for band in BANDS.values())
+# From its second iteration on, a chain still holds the last TOD maps and weights: 18 numbers a pixel.
+EARLIER_MAP_BYTES = 8 * 18 * sum(12 * band.nside**2 for band in BANDS.values())
+# The draw of bandpass shifts holds each detector's sums (36), their place (4) and a secant (12), where it looked.
+_DETECTOR_BYTES = 52 * max(band.detectors * 12 * band.nside**2 for band in BANDS.values())
 
 Figures = dict[str, Any]
 
@@ -100,6 +102,7 @@ def measure(folder: Path) -> Figures:
         "tod": {label: tod(label) for label in BANDS},
         "seconds": first["seconds"] | rest["seconds"],
         "peak bytes": max(first["peak bytes"], rest["peak bytes"]),
+        "peak bytes of a whole sky": max(first["peak bytes"] + _DETECTOR_BYTES, rest["peak bytes"]),
     }
 
 
@@ -131,7 +134,7 @@ def scan_and_pixel_bytes(pixels: Collection[float]) -> float:
 def projected_gigabytes(figures: Figures) -> float:
     """Return the measured peak, plus what a longer chain and the whole mission add, for one rank."""
     unseen = [(1 - figures["seen share"][label]) * 12 * band.nside**2 for label, band in BANDS.items()]
-    return (figures["peak bytes"] + EARLIER_MAP_BYTES + scan_and_pixel_bytes(unseen)) / 1e9
+    return (figures["peak bytes of a whole sky"] + EARLIER_MAP_BYTES + scan_and_pixel_bytes(unseen)) / 1e9
 
 
 def table(figures: Figures) -> str:

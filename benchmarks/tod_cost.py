@@ -4,7 +4,6 @@
 
 The data are the `lfi` preset's, at its true nside and with every term on. The model sky ends at l = 128, or
 its transforms, which cost the same for any number of scans, would drown the difference in their jitter.
-Under mpiexec or with threads, compare the wall times.
 """
 
 import argparse
@@ -32,19 +31,23 @@ from c3store.team import Team
 CASES = {
     "030": ("030", "rings", 136),
     "044": ("044", "rings", 64),
-    "070": ("070", "rings", 54),
+    "070": ("070", "rings", 36),
     "precessing": ("044", "precessing", 64),
 }
 STEPS = ("decode", "projection", "orbital dipole", "sidelobes", "spike", "gain", "noise", "binning")
 _LMAX = 128
 
 
+def cut_sky(bands: list[str]) -> list[str]:
+    """Return the overrides that end these bands, and the sky of `lfi`, at a low l."""
+    parts = [f"bands.{band}" for band in bands] + [f"sky.diffuse.{name}" for name in ("cmb", "synch", "dust")]
+    return [f"{part}.lmax={_LMAX}" for part in parts]
+
+
 def simulate(case: str, folder: Path, team: Team, scans: int | None = None, true_lmax: bool = False) -> Path:
     """Return the parameter file of a simulation, which is made unless the folder has one."""
     if not (folder / "param.txt").exists():
         band, strategy, enough = CASES[case]
-        limits = [f"{part}.lmax={_LMAX}" for part in (f"bands.{band}", "sky.diffuse.cmb")]
-        limits += [f"sky.diffuse.{part}.lmax={_LMAX}" for part in ("synch", "dust")]
         make(
             "lfi",
             folder,
@@ -52,7 +55,7 @@ def simulate(case: str, folder: Path, team: Team, scans: int | None = None, true
             bands=[band],
             team=team,
             nside=16 if SMALL else None,
-            overrides=[*STRATEGIES[strategy], *([] if true_lmax else limits)],
+            overrides=[*STRATEGIES[strategy], *([] if true_lmax else cut_sky([band]))],
         )
     return folder / "param.txt"
 
@@ -67,7 +70,7 @@ class TimedStep:
         truth = open_chain(param.parent / "truth.h5").sample(0)
         self._state = replace(self._model.start(truth), iteration=1)
         (band,) = self._model.tod.bands.values()
-        self.scan_ids, self.nside = band.table.ids, band.band.rings.nside
+        self.scan_ids = band.table.ids
         self.samples = len(band.detectors) * int(band.table.lengths.sum())
 
     def __call__(self) -> Counter[str]:
@@ -88,9 +91,7 @@ class TimedStep:
 def measure(param: Path, team: Team, storage: str = "memory") -> dict[str, float]:
     """Return FFT units per sample by step and in total, and the nanoseconds of a unit."""
     whole = TimedStep(param, team, f"--TOD_STORAGE={storage}")
-    # At nside 1024 the first scans also touch fresh pages of every detector's map, which later ones do not.
-    last = whole.scan_ids[whole.scan_ids.size // 3 if whole.nside > 512 else 1]
-    part = TimedStep(param, team, f"--TOD_STORAGE={storage}", f"--BAND_TOD_END_SCANID001={last}")
+    part = TimedStep(param, team, f"--TOD_STORAGE={storage}", f"--BAND_TOD_END_SCANID001={whole.scan_ids[1]}")
     # They take turns, to meet the same load. The quicker run of each has its kernels and plans ready.
     rounds = [(part(), fft_unit_seconds(), whole(), fft_unit_seconds()) for _ in range(2)]
     few, many = (min((each[place] for each in rounds), key=lambda run: run["total"]) for place in (0, 2))

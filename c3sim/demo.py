@@ -9,10 +9,14 @@ from pathlib import Path
 from c3store.errors import InputError
 
 
+def find_mpiexec() -> str | None:
+    # The mpich wheel puts its mpiexec beside Python, and mpi4py prefers that wheel's library too.
+    return shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which("mpiexec")
+
+
 def _two_ranks() -> list[str]:
     """Return the launcher's part of a command, or nothing where there is no MPI."""
-    # The mpich wheel puts its mpiexec beside Python, and mpi4py prefers that wheel's library too.
-    launcher = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which("mpiexec")
+    launcher = find_mpiexec()
     if launcher is None:
         print("There is no mpiexec, so the chain runs on one rank. The 'mpich' extra brings one.", flush=True)
     return [launcher, "-n", "2"] if launcher else []

@@ -132,18 +132,24 @@ class Team:
 
     def exchange(self, outgoing: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
         """Send ``outgoing[r]`` to rank r, and return what each rank r sent here, of shape ``shapes[r]``."""
-        incoming = list(outgoing)
+        incoming = [
+            sent if peer == self.rank else np.empty(shape, sent.dtype)
+            for peer, (sent, shape) in enumerate(zip(outgoing, shapes, strict=True))
+        ]
+        self.exchange_into(outgoing, incoming)
+        return incoming
+
+    def exchange_into(self, outgoing: Sequence[np.ndarray], incoming: Sequence[np.ndarray]) -> None:
+        """Like `exchange`, into contiguous arrays. A rank's own entries are left alone."""
         requests = []
         for peer in range(self.size):
             if peer != self.rank:
-                incoming[peer] = np.empty(shapes[peer], outgoing[peer].dtype)
                 requests += [self._comm.Irecv(piece, peer) for piece in _pieces(incoming[peer])]
                 requests += [
                     self._comm.Isend(piece, peer) for piece in _pieces(np.ascontiguousarray(outgoing[peer]))
                 ]
         if requests:
             _load_mpi().Request.Waitall(requests)
-        return incoming
 
     def split(self, colour: int) -> "Team":
         """Return the team of the ranks that name the same colour."""

@@ -1,16 +1,16 @@
 """Start programs on several ranks."""
 
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+
+from c3sim.demo import find_mpiexec
 
 
 def mpiexec(ranks):
     """The start of a command line that runs on that many ranks."""
-    launcher = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which("mpiexec")
+    launcher = find_mpiexec()
     if launcher is None:
         pytest.skip("there is no mpiexec")
     return [launcher, "-n", str(ranks)]

@@ -20,6 +20,7 @@ from c3sample.sky.linear import LinearComponent
 from c3sample.sky.sources import SourceComponent
 from c3sample.sky.state import SkyState
 from c3sample.sphere import fits
+from c3sample.sphere.chunks import add_multiple, copy_of
 from c3sample.streams import Streams
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def solve(
     """
     preconditioner = build_preconditioner(system, settings)
     precondition = Constrained(preconditioner, system)
-    step, residual = np.zeros_like(gradient), gradient.copy()
+    step, residual = np.zeros(gradient.size), copy_of(gradient, system.team)
     if start is not None and precondition.has_exact:
         step = precondition.correction(start)
         residual -= system.apply(step)
@@ -170,7 +171,7 @@ class AmplitudeSampler:
             system, system.gradient(system.unpack(state, start), streams), group.settings, start
         )
         _report(group.labels, history, system)
-        step += start
+        add_multiple(step, 1.0, start, system.team)
         return system.unpack(state, step)
 
     def _trade_monopoles(

@@ -8,7 +8,7 @@ import numpy as np
 from c3sample.config.solver import SolverSettings
 from c3sample.sky.channel import STOKES_BLOCKS
 from c3sample.sky.space import Space
-from c3sample.sphere.chunks import add_multiple
+from c3sample.sphere.chunks import add_multiple, assign, copy_of
 
 Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Takes a vector and the memory for the result."""
@@ -68,7 +68,7 @@ class ChangeRule:
 
     def __init__(self, space: Space, variances: np.ndarray, count: int, start: np.ndarray) -> None:
         self._space, self._variances, self._count = space, variances, max(count, 1)
-        self._earlier, self._since = start.copy(), 0
+        self._earlier, self._since = copy_of(start, space.team), 0
         self.worst = ("the solution", np.inf)
 
     def is_due(self, history: History) -> bool:
@@ -79,14 +79,14 @@ class ChangeRule:
         add_multiple(self._earlier, 1.0, solution, self._space.team, keep=-1.0)
         changes = self.sizes(self._earlier)
         changes["the average mode"] = float(np.sqrt(sum(history.gains[self._since :]) / self._count))
-        self._earlier[:], self._since = solution, history.iterations
+        self._earlier, self._since = assign(self._earlier, solution, self._space.team), history.iterations
         self.worst = max(changes.items(), key=lambda item: item[1])
         return self.worst[1]
 
     def sizes(self, change: np.ndarray) -> dict[str, float]:
         space, sizes = self._space, {}
         rows = np.split(change[: space.rows.size], space.rows.offsets[1:-1])[: len(space.rows)]
-        squares = space.team.sum(np.array([row @ row for row in rows]))
+        squares = space.team.sum(np.array(list(space.team.map(lambda row: row @ row, rows))))
         for label, span in space.row_spans.items():
             for name, block in zip(("I", "Q and U"), STOKES_BLOCKS, strict=True):
                 if variance := self._variances[span][block].sum():

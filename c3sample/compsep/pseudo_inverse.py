@@ -15,7 +15,7 @@ from c3sample.compsep.system import AmplitudeSystem
 from c3sample.compsep.weights import HOLE, RESOLVED_MULTIPOLES, Weights
 from c3sample.instrument.band import alm_layout
 from c3sample.sky.channel import length
-from c3sample.sphere.chunks import in_chunks
+from c3sample.sphere.chunks import multiply
 from c3sample.sphere.filters import Filter, rows_of
 from c3sample.sphere.transform import adjoint_packed, synthesize_packed
 
@@ -45,11 +45,7 @@ class PixelPart:
         flat = self._filter(residual, self._scratch("alm", rows.size))
         maps = self._scratch("map", len(rows) * band.rings.npix).reshape(len(rows), band.rings.npix)
         synthesize_packed(rows.as_complex(flat), self._alms, band.rings, maps)
-        in_chunks(
-            band.rings.team,
-            maps.shape[1],
-            lambda part: np.multiply(maps[:, part], self._variance[part], out=maps[:, part]),
-        )
+        multiply(maps, self._variance, band.rings.team)
         adjoint_packed(maps, self._alms, band.rings, rows.as_complex(flat))
         self._filter.transposed(flat, out, add=True)
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from c3sample.instrument.band import Band, alm_layout, ring_layout
+from c3sample.instrument.band_files import gaussian_beam
 from c3sample.instrument.band_map import BandMap
-from c3sample.sky.patches import Patches, gaussian_beam, pixels_at
+from c3sample.sky.patches import Patches, pixels_at
 from c3sample.sky.state import SkyState
 from c3sample.sphere import fits
 from c3sample.sphere.layout import RingLayout
@@ -109,7 +110,7 @@ def _common_beam(bands: list[Band], patches: Patches, nmaps: int) -> np.ndarray:
         window = (
             fits.pixel_window(scale.nside, scale.lmax) if scale.pixel_window == "compute" else np.ones((2, 1))
         )
-    return gaussian_beam(scale.fwhm, scale.lmax) * window[[0, 1, 1][:nmaps]]
+    return gaussian_beam(scale.fwhm, scale.lmax)[0] * window[[0, 1, 1][:nmaps]]
 
 
 def _smoothed_residual(residual: np.ndarray, band: Band, beam: np.ndarray, rings: RingLayout) -> np.ndarray:

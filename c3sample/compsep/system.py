@@ -20,6 +20,7 @@ from c3sample.sky.channel import length
 from c3sample.sky.response import SignalPath, SkyResponse
 from c3sample.sky.state import SkyState
 from c3sample.sky.zero_levels import Constraint
+from c3sample.sphere.chunks import add_multiple, assign, copy_of
 from c3sample.sphere.filters import Filter
 from c3sample.streams import Streams
 
@@ -86,20 +87,28 @@ class AmplitudeSystem:
         mean = np.zeros(self.space.size)
         for component in self.space.components:
             if component.mean is not None:
-                self.space.view(mean, component.label)[:] = component.mean
+                view = self.space.view(mean, component.label)
+                assign(view, np.broadcast_to(component.mean, view.shape), self.team)
         return mean
+
+    def _keeping(self, kept: np.ndarray) -> Filter:
+        return Filter(self.space.rows, self.space.rows, kept[:, :, None] * np.eye(len(self.space.rows)))
 
     def free_part(self, vector: np.ndarray) -> np.ndarray:
         """Return a vector with zeros for the amplitudes that are not drawn."""
-        rows, part = self.space.rows, np.empty_like(vector)
-        Filter(rows, rows, self.free[:, :, None] * np.eye(len(rows)))(vector, part)
+        part = self._keeping(self.free)(vector, np.empty_like(vector))
         part[self.space.shared] = vector[self.space.shared] * self.linear_free
+        return part
+
+    def held_part(self, vector: np.ndarray) -> np.ndarray:
+        """Return a vector with zeros for the amplitudes that are drawn."""
+        part = self._keeping(~self.free)(vector, np.zeros(vector.size), add=True)
+        part[self.space.shared] = vector[self.space.shared] * ~self.linear_free
         return part
 
     def conforming(self, vector: np.ndarray) -> np.ndarray:
         """Return a vector whose a_lm of zero prior variance are at their prior mean."""
-        mean = self.mean
-        conforming = self.free_part(vector) + (mean - self.free_part(mean))
+        conforming = self._keeping(~self.free)(self.mean, self.free_part(vector), add=True)
         conforming[self.space.shared] = vector[self.space.shared]
         return conforming
 
@@ -148,8 +157,9 @@ class AmplitudeSystem:
 
     def gradient(self, state: SkyState, streams: Streams | None = None) -> np.ndarray:
         """Return the right-hand side less A a at a state: with no streams, the gradient of ln p."""
-        vector = self.pack(state)
-        gradient = self._apply_prior(self.mean - vector, np.empty_like(vector))
+        vector, offset = self.pack(state), self.mean
+        add_multiple(offset, -1.0, vector, self.team)
+        gradient = self._apply_prior(offset, np.empty_like(vector))
         for constraint in self._gaussian_constraints:
             self._add(
                 gradient,
@@ -157,7 +167,8 @@ class AmplitudeSystem:
                 (constraint.target - self.measure(constraint, vector)) / constraint.rms**2,
             )
         if streams is not None:
-            self._add_prior_noise(gradient, streams)
+            self._add_prior_noise(gradient, streams, offset)
+        del offset
         weighted = self._weighted_residuals(state, vector, streams)
         return self.response.add_transposed(gradient, weighted, [term.path for term in self.terms])
 
@@ -168,18 +179,21 @@ class AmplitudeSystem:
         own = self.response.maps(vector, [term.path for term in self.terms])
         for term, maps in zip(self.terms, own, strict=True):
             label = term.band.label
-            residual = term.values - self._sky.signal(state, label, others) if others else term.values.copy()
-            residual[term.path.rows] -= maps
+            residual = copy_of(term.values, self.team)
+            if others:
+                add_multiple(residual, -1.0, self._sky.signal(state, label, others), self.team)
+            add_multiple(residual[term.path.rows], -1.0, maps, self.team)
             term.noise.weigh_in_place(residual, slice(0, len(residual)))
             if streams is not None:
-                residual += term.noise.draw(streams.child("band", label))
+                add_multiple(residual, 1.0, term.noise.draw(streams.child("band", label)), self.team)
             yield residual[term.path.rows]
 
-    def _add_prior_noise(self, out: np.ndarray, streams: Streams) -> None:
-        space, normal = self.space, np.empty(self.space.size)
+    def _add_prior_noise(self, out: np.ndarray, streams: Streams, normal: np.ndarray) -> None:
+        """``normal`` is a vector to work in."""
+        space = self.space
         for component in space.diffuse:
             drawn = component.alms.normal(streams.child("prior", component.label), component.nmaps)
-            space.view(normal, component.label)[:] = drawn
+            assign(space.view(normal, component.label), drawn, self.team)
         roots = space.block_diagonal([prior.inverse_root.swapaxes(1, 2) for prior in self.priors])
         Filter(space.rows, space.rows, roots)(normal, out, add=True)
         for linear in space.linear:

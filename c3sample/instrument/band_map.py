@@ -29,12 +29,11 @@ class BandMap:
         Each scan's offset is free, so a TOD band does not measure its monopole. That gets no weight.
         """
         known = np.isfinite(values)
+        finite = np.ascontiguousarray(values, np.float64) if known.all() else np.where(known, values, 0.0)
         noise = PixelNoise(band.rings, weights)
         # Unlike a fresh draw in every iteration, one realisation leaves the posterior well defined.
         streams = Streams(band.run.seed).child("map", band.label)
-        data, white = _regularised(
-            band, np.where(known, values, 0.0), noise.restricted(band.mask & known), streams
-        )
+        data, white = _regularised(band, finite, noise.restricted(band.mask & known), streams)
         final = white if band.settings.tod is None else ProjectedNoise(white, 0)
         return cls(band, data, final, (values, weights))
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from c3sample.sphere.chunks import in_chunks
+from c3sample.sphere.chunks import in_chunks, multiply
 from c3store.team import Team
 
 PLACES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -27,8 +27,7 @@ def weigh(weights: np.ndarray, maps: np.ndarray, rows: slice, team: Team) -> Non
     """Multiply maps that hold the Stokes ``rows``, in place, by blocks or by a diagonal ``(nmaps, npix)``."""
     size = maps.shape[1]
     if len(weights) < 6 or len(maps) == 1:
-        diagonal = weights[rows]
-        in_chunks(team, size, lambda part: np.multiply(maps[:, part], diagonal[:, part], out=maps[:, part]))
+        multiply(maps, weights[rows], team)
     elif len(maps) == 3:
         in_chunks(team, size, lambda part: _weigh_full(weights, maps, part.start, part.stop))
     else:
@@ -69,9 +68,15 @@ def _less_outer(weights: np.ndarray, k: int, factor: np.ndarray) -> np.ndarray:
     return weights - factor * column[first] * column[second]
 
 
-def marginalise(weights: np.ndarray, keep: np.ndarray) -> np.ndarray:
+def marginalise(weights: np.ndarray, keep: np.ndarray, team: Team) -> np.ndarray:
     """Return the weights of the Stokes values that are kept: the Schur complement of the others."""
-    result = weights * keep.any(axis=0)
+    result = np.empty(weights.shape)
+    in_chunks(team, keep.shape[1], lambda p: _marginalise(weights[:, p], keep[:, p], result[:, p]))
+    return result
+
+
+def _marginalise(weights: np.ndarray, keep: np.ndarray, result: np.ndarray) -> None:
+    np.multiply(weights, keep.any(axis=0), out=result)
     partly = np.flatnonzero(keep.any(axis=0) & ~keep.all(axis=0))
     blocks = weights[:, partly]
     floor = _SINGULAR * blocks[DIAGONAL].sum(axis=0)
@@ -82,7 +87,6 @@ def marginalise(weights: np.ndarray, keep: np.ndarray) -> np.ndarray:
     for k in range(3):
         blocks[PLACES[k]] *= blocks[PLACES[k, k]] > floor
     result[:, partly] = blocks
-    return result
 
 
 def add_variance(weights: np.ndarray, variance: np.ndarray) -> np.ndarray:

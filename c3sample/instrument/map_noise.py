@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from c3sample.instrument import blocks as algebra
-from c3sample.sphere.chunks import add_multiple
+from c3sample.sphere.chunks import add_multiple, copy_of
 from c3sample.sphere.layout import AlmLayout, RingLayout
 from c3sample.sphere.transform import adjoint, synthesize
 from c3sample.streams import Streams
@@ -47,7 +47,7 @@ class MapNoise(ABC):
 
     def weigh(self, maps: np.ndarray) -> np.ndarray:
         """Return N^-1 m."""
-        return self.weigh_in_place(np.array(maps, np.float64, order="C"), slice(0, self.nmaps))
+        return self.weigh_in_place(copy_of(maps, self.rings.team), slice(0, self.nmaps))
 
     def weigh_in_place(self, maps: np.ndarray, rows: slice) -> np.ndarray:
         """Overwrite m with N^-1 m, where both are cut to the Stokes ``rows``: I, QU or IQU."""
@@ -156,8 +156,9 @@ class PixelNoise(MapNoise):
         return self._weights if self._is_diagonal else self._weights[algebra.DIAGONAL]
 
     def restricted(self, keep: np.ndarray) -> "PixelNoise":
-        weights = self._weights * keep if self._is_diagonal else algebra.marginalise(self._weights, keep)
-        return PixelNoise(self.rings, weights)
+        if self._is_diagonal:
+            return PixelNoise(self.rings, self._weights * keep)
+        return PixelNoise(self.rings, algebra.marginalise(self._weights, keep, self.rings.team))
 
     @cached_property
     def count(self) -> int:  # type: ignore[override]
@@ -184,13 +185,16 @@ class ProjectedNoise(MapNoise):
         self._white, self.lcut = white, lcut
         self._alms = AlmLayout(lcut, white.rings.team)
         self._fields = white.nmaps if lcut >= 2 else 1
-        units = np.eye(self._fields * self._alms.total)
-        gram = np.array([self._amounts(white.weigh(self._modes(unit))) for unit in units])
+        columns = []
+        for unit in np.eye(self._fields * self._alms.total):
+            weighted = white.weigh_in_place(self._modes(unit), slice(0, self.nmaps))
+            columns.append(self._amounts(weighted))
+        gram = np.array(columns)
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         seen = values > 1e-13 * values[-1]
         self._root = vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
-        self._weighted_offset = white.weigh(self._modes(units[0])) if lcut == 0 else None
+        self._weighted_offset = weighted if lcut == 0 else None
 
     def _modes(self, amounts: np.ndarray) -> np.ndarray:
         """V c."""

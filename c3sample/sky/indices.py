@@ -2,11 +2,11 @@
 
 import dataclasses
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import healpy
 import numpy as np
 
 from c3sample.config.indices import GroupSettings, ParameterSettings, SedSettings
@@ -42,7 +42,7 @@ class IndexState:
 def checked_map(maps: np.ndarray, settings: ParameterSettings, source: str) -> np.ndarray:
     """Return a parameter's whole maps in the chain's precision, after seeing that they keep to the limits."""
     maps = np.atleast_2d(np.asarray(maps, np.float32)).astype(float)
-    if maps.ndim != 2 or not healpy.isnpixok(maps.shape[1]):
+    if maps.ndim != 2 or maps.shape[1] != 12 * math.isqrt(maps.shape[1] // 12) ** 2:
         raise InputError(f"{source}: is not a HEALPix map")
     # Commander leaves the polarised columns of a temperature-only parameter at zero.
     if len(maps) > 1 and not maps[1:].any() and not settings.low <= 0 <= settings.high:
@@ -168,6 +168,9 @@ class IndexModel:
         else:
             return (settings.default,) * self.nmaps
         if maps.shape[1] != self.rings.total:
+            # Importing healpy loads pyplot, which takes a sixth of a job's start.
+            import healpy
+
             maps = np.atleast_2d(healpy.ud_grade(maps, self.rings.nside))
         return self._fields(maps.astype(np.float32), settings)
 

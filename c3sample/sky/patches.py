@@ -1,12 +1,14 @@
 """How one spectral parameter is laid over the sky: one value, a value per region, or a value per pixel."""
 
+import math
 from pathlib import Path
 
-import healpy
 import numpy as np
+from ducc0.healpix import Healpix_Base
 
 from c3sample.config.indices import GroupSettings, ParameterSettings
 from c3sample.config.smoothing import SmoothingScale
+from c3sample.instrument.band_files import gaussian_beam
 from c3sample.sphere.fits import read_map
 from c3sample.sphere.layout import AlmLayout, RingLayout
 from c3sample.sphere.transform import adjoint, synthesize
@@ -17,16 +19,12 @@ def pixels_at(nside: int, rings: RingLayout) -> np.ndarray:
     """Return the RING pixel, at another nside, that holds the centre of each of this rank's pixels."""
     if nside == rings.nside:
         return rings.pixels
-    nested = healpy.ring2nest(rings.nside, rings.pixels)
+    nested = Healpix_Base(rings.nside, "NEST").ring2nest(rings.pixels)
+    to_ring = Healpix_Base(nside, "NEST").nest2ring
     if nside < rings.nside:
-        return healpy.nest2ring(nside, nested // (rings.nside // nside) ** 2)
+        return to_ring(nested // (rings.nside // nside) ** 2)
     children = (nside // rings.nside) ** 2
-    return healpy.nest2ring(nside, nested * children + children // 2 - 1)
-
-
-def gaussian_beam(fwhm: float, lmax: int) -> np.ndarray:
-    """Return b_l of a Gaussian whose FWHM is in arcmin."""
-    return healpy.gauss_beam(np.radians(fwhm / 60), lmax)
+    return to_ring(nested * children + children // 2 - 1)
 
 
 def read_regions(path: Path | None, row: int, group: GroupSettings) -> tuple[np.ndarray, int]:
@@ -89,13 +87,13 @@ class Patches:
             return np.zeros(rings.npix, np.int64)
         if self._regions is None:
             return pixels_at(self._nside, rings)
-        return self._regions[pixels_at(healpy.npix2nside(self._regions.size), rings)]
+        return self._regions[pixels_at(math.isqrt(self._regions.size // 12), rings)]
 
     def _smoothing_filter(self) -> tuple[AlmLayout, np.ndarray] | None:
         fwhm = self.scale.map_fwhm if self.scale else 0.0
         if not fwhm and self.group.lmax < 0:
             return None
-        beam = gaussian_beam(fwhm, 3 * self.rings.nside - 1)
+        beam = gaussian_beam(fwhm, 3 * self.rings.nside - 1)[0]
         lmax = int(np.count_nonzero(beam > 1e-8)) - 1
         alms = AlmLayout(min(lmax, self.group.lmax) if self.group.lmax > 0 else lmax, self.rings.team)
         return alms, beam[alms.l] * self.rings.pixel_area

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import healpy
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
@@ -52,6 +51,8 @@ def _tabulated_profile(path: Path) -> tuple[Profile, float]:
 def _round_footprints(
     rings: RingLayout, directions: np.ndarray, profile: Profile, radius: float
 ) -> Footprints:
+    import healpy
+
     nside, area = rings.nside, rings.pixel_area
     discs = [healpy.query_disc(nside, direction, radius) for direction in directions]
     nearest = healpy.vec2pix(nside, *directions.T)

@@ -9,7 +9,7 @@ import numpy as np
 from c3sample.sky.diffuse import DiffuseComponent
 from c3sample.sky.linear import LinearComponent
 from c3sample.sky.state import SkyState
-from c3sample.sphere.chunks import in_chunks
+from c3sample.sphere.chunks import assign, in_chunks
 from c3sample.sphere.filters import rows_of
 from c3store.team import Team
 
@@ -47,7 +47,10 @@ class Space:
         return vector[self.spans[label]].reshape(self._shapes[label])
 
     def pack(self, state: SkyState) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(state.amplitudes[label].ravel() for label in self.spans)])
+        vector = np.empty(self.size)
+        for label, span in self.spans.items():
+            assign(vector[span], state.amplitudes[label].reshape(span.stop - span.start), self.team)
+        return vector
 
     def unpack(self, state: SkyState, vector: np.ndarray) -> SkyState:
         """Return the state with these amplitudes. It shares the vector's memory."""

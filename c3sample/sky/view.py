@@ -1,7 +1,7 @@
 """The model sky as a band and its detectors see it, for the TOD step."""
 
 import dataclasses
-from functools import cached_property
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from c3sample.sky.channel import Channel
 from c3sample.sky.response import SkyResponse
 from c3sample.sky.space import Space
 from c3sample.sky.state import SkyState
+from c3sample.sphere.chunks import Scratch, multiply
 
 
 class SkyView:
@@ -22,16 +23,19 @@ class SkyView:
         # Only the band's own map and the last detector's are kept, so that detectors cost no memory.
         self._band_map: np.ndarray | None = None
         self._last: tuple[Any, np.ndarray] | None = None
+        self._scratch, self._packed = Scratch(), cache(partial(space.pack, state))
 
-    @cached_property
+    def share_memory_of(self, other: "SkyView") -> None:
+        """Use the packed amplitudes and the buffers of a view whose state has the same amplitudes."""
+        self._scratch, self._packed = other._scratch, other._packed
+
+    @property
     def _vector(self) -> np.ndarray:
-        return self._space.pack(self._state)
+        return self._packed()
 
     def _map(self, channel: Channel) -> np.ndarray:
-        response = SkyResponse(self._space, self._state, [channel])
-        maps = response.whole_map(self._vector, response.paths[0])
-        maps *= self.band.kelvin
-        return maps
+        response = SkyResponse(self._space, self._state, [channel], self._scratch)
+        return multiply(response.whole_map(self._vector, response.paths[0]), self.band.kelvin, self.band.team)
 
     def _detector(self, detector: int, shift: float | None, **changes: Any) -> Channel:
         if shift is None:
@@ -78,7 +82,9 @@ class SkyView:
         sides = (v._channel if detector is None else v._detector(detector, None) for v in (self, other))
         old, new = (dataclasses.replace(side, beam=beam) for side in sides)
         channel = dataclasses.replace(new, gain=self.band.kelvin * new.gain, less=old.response)
-        diffuse = SkyResponse(Space(self._space.diffuse, self.band.team), self._state, [channel])
+        diffuse = SkyResponse(
+            Space(self._space.diffuse, self.band.team), self._state, [channel], self._scratch
+        )
         maps = diffuse.whole_map(self._vector, diffuse.paths[0])
         for component in self._space.linear:
             for side, factor in ((new, self.band.kelvin), (old, -self.band.kelvin)):

@@ -22,6 +22,28 @@ def in_chunks(team: Team, size: int, task: Callable[[slice], Result]) -> list[Re
     return list(team.map(task, [slice(size * k // count, size * (k + 1) // count) for k in range(count)]))
 
 
+def assign(target: np.ndarray, source: np.ndarray, team: Team) -> np.ndarray:
+    """Do ``target[...] = source`` for arrays of one shape, and return the target."""
+    in_chunks(team, target.shape[-1], lambda part: np.copyto(target[..., part], source[..., part]))
+    return target
+
+
+def copy_of(source: np.ndarray, team: Team) -> np.ndarray:
+    """Return a contiguous float64 copy. Most of its cost is page faults, which threads share too."""
+    return assign(np.empty(source.shape), source, team)
+
+
+def multiply(target: np.ndarray, factor: np.ndarray | float, team: Team) -> np.ndarray:
+    """Do ``target *= factor``, and return the target."""
+    factors = np.broadcast_to(factor, target.shape)
+
+    def scale(part: slice) -> None:
+        target[..., part] *= factors[..., part]
+
+    in_chunks(team, target.shape[-1], scale)
+    return target
+
+
 @njit(cache=True, nogil=True)
 def _combine(target: np.ndarray, keep: float, factor: float, source: np.ndarray) -> None:
     for index in range(target.size):

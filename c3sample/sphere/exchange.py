@@ -1,5 +1,8 @@
 """Traffic between maps spread by ring and the pixels that each rank's scans see."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from numba import njit
 
@@ -17,17 +20,44 @@ def _pick(maps: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
 @njit(cache=True, nogil=True)
 def _add(table: np.ndarray, places: np.ndarray, maps: np.ndarray) -> None:
     for row in range(places.size):
-        # A detector sees only a part of what all of them see together.
         for column in range(len(maps)):
-            if table[row, column] != 0:
-                maps[column, places[row]] += table[row, column]
+            maps[column, places[row]] += table[row, column]
+
+
+@njit(cache=True, nogil=True)
+def _add_rows(part: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
+    for row in range(rows.size):
+        for column in range(part.shape[1]):
+            table[rows[row], column] += part[row, column]
+
+
+@njit(cache=True, nogil=True)
+def _drain(
+    table: np.ndarray, rows: np.ndarray, places: np.ndarray, maps: np.ndarray, out: np.ndarray
+) -> None:
+    for index in range(rows.size):
+        for column in range(len(maps)):
+            out[index, column] = table[rows[index], column]
+            maps[column, places[index]] += table[rows[index], column]
+            table[rows[index], column] = 0
+
+
+@dataclass(frozen=True)
+class SparseMaps:
+    """Maps that are zero but at ``places``, the uint32 numbers of some of this rank's pixels.
+
+    ``values`` is float32, ``(places.size, k)``.
+    """
+
+    places: np.ndarray
+    values: np.ndarray
 
 
 class PixelExchange:
     """The route between ``rings`` and this rank's ``seen``, a list of distinct RING pixels.
 
     Maps are ``(k, rings.npix)``. Tables are ``(len(seen), k)``, with a pixel's values side by side, since
-    scans visit pixels in no order. Making one and both of its methods are collective.
+    scans visit pixels in no order. Making one and its methods are collective.
     """
 
     def __init__(self, rings: RingLayout, seen: np.ndarray) -> None:
@@ -53,15 +83,48 @@ class PixelExchange:
             _records(table)[places] = _records(part)
         return table
 
-    def accumulate(self, table: np.ndarray, *targets: np.ndarray) -> None:
-        """Add the tables of all ranks to each of the maps ``targets``: the transpose of `fetch`."""
-        parts = [table]
+    def accumulate(self, table: np.ndarray, maps: np.ndarray) -> None:
+        """Add the tables of all ranks to the maps: the transpose of `fetch`."""
+        for places, part in zip(self._served, self._send_home(table), strict=True):
+            self._add_part(part, places, maps)
+
+    def drain(self, table: np.ndarray, column: int, maps: np.ndarray) -> SparseMaps:
+        """Like `accumulate`, but also clear the table, and return what was added.
+
+        A row counts as empty if it is zero in ``column``.
+        """
+        covered = self._served[0]
         if self._team.size > 1:
-            outgoing = [table.take(places, axis=0) for places in self._wanted]
-            parts = self._team.exchange(outgoing, [(places.size, table.shape[1]) for places in self._served])
-        for places, part in zip(self._served, parts, strict=True):
-            for target in targets:
-                self._add_part(part, places, target)
+            parts = self._send_home(table)
+            table[:] = 0
+            covered, rows_of = self._merged
+            table = np.zeros((covered.size, table.shape[1]))
+            for rows, part in zip(rows_of, parts, strict=True):
+                _add_rows(part, rows, table)
+        filled = np.concatenate(
+            in_chunks(self._team, len(table), lambda p: p.start + np.flatnonzero(table[p, column] != 0))
+        )
+        added = SparseMaps(np.empty(filled.size, np.uint32), np.empty((filled.size, len(maps)), np.float32))
+
+        def move(part: slice) -> None:
+            added.places[part] = covered[filled[part]]
+            _drain(table, filled[part], added.places[part], maps, added.values[part])
+
+        in_chunks(self._team, filled.size, move)
+        return added
+
+    @cached_property
+    def _merged(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """This rank's pixels that any rank sees, and where each rank's are among them."""
+        covered = np.unique(np.concatenate(self._served))
+        return covered, [np.searchsorted(covered, places).astype(np.uint32) for places in self._served]
+
+    def _send_home(self, table: np.ndarray) -> list[np.ndarray]:
+        """Return each rank's rows for the pixels that this rank holds."""
+        if self._team.size == 1:
+            return [table]
+        outgoing = [table.take(places, axis=0) for places in self._wanted]
+        return self._team.exchange(outgoing, [(places.size, table.shape[1]) for places in self._served])
 
     def _picked(self, maps: np.ndarray, places: np.ndarray) -> np.ndarray:
         table = np.empty((places.size, len(maps)), np.float32)

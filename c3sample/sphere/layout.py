@@ -5,6 +5,7 @@ from functools import cached_property
 import ducc0
 import numpy as np
 
+from c3sample.sphere.chunks import in_chunks
 from c3sample.streams import Streams
 from c3store.team import Team
 
@@ -59,11 +60,18 @@ class _Layout:
         """Return this rank's part of ``nmaps`` fields of standard normals, the same on any team."""
         if self.total <= _ONE_STREAM_SIZE:
             return self.scatter(streams.generator().standard_normal((nmaps, self.total)))
-        draws = [
-            streams.generator(block).standard_normal((nmaps, size))
-            for block, size in zip(self._blocks, self._block_sizes, strict=True)
-        ]
-        return np.concatenate([np.empty((nmaps, 0)), *draws], axis=1)
+        edges = np.concatenate([[0], np.cumsum(self._block_sizes)])
+        normal = np.empty((nmaps, edges[-1]))
+
+        def fill(part: slice) -> None:
+            # A block belongs to the chunk in which it starts.
+            for index in range(*np.searchsorted(edges[:-1], [part.start, part.stop])):
+                generator = streams.generator(self._blocks[index])
+                for row in normal[:, edges[index] : edges[index + 1]]:
+                    generator.standard_normal(out=row)
+
+        in_chunks(self.team, normal.shape[1], fill)
+        return normal
 
 
 class RingLayout(_Layout):
@@ -81,6 +89,7 @@ class RingLayout(_Layout):
         self._ring_starts = geometry["ringstart"].astype(np.int64)
         self._ring_owners = _owner(np.arange(self.theta.size), team.size)
         self.rings_of = [np.flatnonzero(self._ring_owners == rank) for rank in range(team.size)]
+        self.theta_by_rank = self.theta[np.concatenate(self.rings_of)]
         self._blocks = mine = self.rings_of[team.rank]
         self._block_sizes = sizes = geometry["nphi"][mine].astype(np.int64)
         self.pixels = self._places = _ranges(self._ring_starts[mine], sizes)

@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 from numba import njit
 
+from c3sample.sphere.exchange import SparseMaps
 from c3sample.streams import Streams
 from c3sample.tod.band import TodBand
 from c3sample.tod.cells import Cells, gather, spread
@@ -48,13 +49,13 @@ class MapRequest:
 class MapSums:
     """Sums on the band's rings, in powers of K_CMB, and the state after the pass.
 
-    The rows of ``total``, and of each of ``detectors``, are those of rho and then those of W. ``extras``
+    The maps of ``total``, and of each of ``detectors``, are those of rho and then those of W. ``extras``
     holds the rho of other streams. If the orbital dipole o is among them, and there is one horn,
     ``orbital_products`` is sum w o e / g and sum w o^2 over all ranks.
     """
 
     total: np.ndarray
-    detectors: list[np.ndarray]
+    detectors: list[SparseMaps]
     extras: dict[str, np.ndarray]
     orbital_products: np.ndarray
     state: TodState
@@ -191,9 +192,7 @@ def bin_residuals(
             products += part.orbital_products
         if request.by_detector:
             with clock("pixel exchange"):
-                detectors.append(np.zeros(total.shape, np.float32))
-                footprint.exchange.accumulate(sums, total, detectors[-1])
-                sums[:] = 0
+                detectors.append(footprint.exchange.drain(sums, nmaps, total))
     with clock("pixel exchange"):
         if not request.by_detector:
             footprint.exchange.accumulate(sums, total)

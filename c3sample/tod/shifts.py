@@ -18,6 +18,7 @@ from scipy.linalg import block_diag, null_space
 
 from c3sample.instrument.blocks import PLACES
 from c3sample.sphere.chunks import in_chunks
+from c3sample.sphere.exchange import SparseMaps
 from c3store.team import Team
 
 # Takes old and new shifts (band, each detector's offset), and yields the change of each detector's map.
@@ -73,7 +74,7 @@ class ShiftSampler:
         self,
         shifts: np.ndarray,
         reference: np.ndarray,
-        sums: Sequence[np.ndarray],
+        sums: Sequence[SparseMaps],
         changes: ModelChanges,
         generator: np.random.Generator | None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -101,29 +102,31 @@ class ShiftSampler:
 @njit(cache=True, nogil=True)
 def _products(
     change: np.ndarray,
-    sums: np.ndarray,
-    secant: np.ndarray,
     keep: np.ndarray,
     rho: np.ndarray,
-    start: int,
-    stop: int,
+    places: np.ndarray,
+    sums: np.ndarray,
+    secant: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Return dm' rho, dm' W dm and secant' W dm over the kept pixels; take W dm off ``rho``, if any."""
+    """Return dm' rho, dm' W dm and secant' W dm over the kept ``places``, and take W dm off ``rho``.
+
+    With an empty ``rho``, dm is the secant itself, and is written there.
+    """
     nmaps = len(change)
     along = squared = crossed = 0.0
-    for pixel in range(start, stop):
-        if sums[nmaps, pixel] == 0:
-            continue
+    for index, pixel in enumerate(places):
         for row in range(nmaps):
             weighed = 0.0
             for column in range(nmaps):
-                weighed += sums[nmaps + PLACES[row, column], pixel] * change[column, pixel]
+                weighed += sums[index, nmaps + PLACES[row, column]] * change[column, pixel]
             if rho.size:
                 rho[row, pixel] -= weighed
+            else:
+                secant[index, row] = change[row, pixel]
             if keep[pixel]:
-                along += change[row, pixel] * sums[row, pixel]
+                along += change[row, pixel] * sums[index, row]
                 squared += change[row, pixel] * weighed
-                crossed += secant[row, pixel] * weighed
+                crossed += secant[index, row] * weighed
     return along, squared, crossed
 
 
@@ -133,14 +136,14 @@ class _Posterior:
         sampler: ShiftSampler,
         shifts: np.ndarray,
         reference: np.ndarray,
-        sums: Sequence[np.ndarray],
+        sums: Sequence[SparseMaps],
         changes: ModelChanges,
     ) -> None:
         self._sampler, self._shifts, self._sums, self._changes = sampler, shifts, sums, changes
         step = _STEP * np.eye(shifts.size)[0]
         self._secants, terms = [], []
         for own, secant in zip(sums, changes(reference - step / 2, reference + step / 2), strict=True):
-            self._secants.append(secant.astype(np.float32))
+            self._secants.append(np.empty((own.places.size, len(secant)), np.float32))
             terms.append(self._compare(secant, own, self._secants[-1], np.empty((0, 0))))
         along, squared, _ = sampler.team.sum(np.array(terms)).T
         self._gradients, curvatures = along / _STEP, squared / _STEP**2
@@ -152,10 +155,14 @@ class _Posterior:
         self.start = self._point(shifts, 0.0, self._gradients, None)
 
     def _compare(
-        self, change: np.ndarray, sums: np.ndarray, secant: np.ndarray, rho: np.ndarray
+        self, change: np.ndarray, sums: SparseMaps, secant: np.ndarray, rho: np.ndarray
     ) -> np.ndarray:
-        arrays, team = (change, sums, secant, self._sampler.keep, rho), self._sampler.team
-        return np.sum(in_chunks(team, change.shape[1], lambda p: _products(*arrays, p.start, p.stop)), axis=0)
+        def compare(part: slice) -> tuple[float, float, float]:
+            return _products(
+                change, self._sampler.keep, rho, sums.places[part], sums.values[part], secant[part]
+            )
+
+        return np.sum(in_chunks(self._sampler.team, sums.places.size, compare), axis=0)
 
     def _point(
         self, shifts: np.ndarray, log_likelihood: float, gradients: np.ndarray, correction: np.ndarray | None
@@ -166,7 +173,7 @@ class _Posterior:
         return _Point(shifts, log_likelihood + prior.log_density(shifts), centre, correction)
 
     def at(self, shifts: np.ndarray) -> _Point:
-        correction = np.zeros(self._secants[0].shape)
+        correction = np.zeros((self._secants[0].shape[1], self._sampler.keep.size))
         detectors = zip(self._changes(self._shifts, shifts), self._sums, self._secants, strict=True)
         terms = np.array([self._compare(*detector, correction) for detector in detectors])
         along, squared, crossed = self._sampler.team.sum(terms).T

@@ -39,7 +39,9 @@ class ModelSkies:
     def shifted(self, shifts: np.ndarray) -> "ModelSkies":
         """Return the same sky through other bandpass shifts."""
         state = self.state.updated("shifts", self._band.label, shifts)
-        return ModelSkies(self._band, self.sky, state, self._factor)
+        skies = ModelSkies(self._band, self.sky, state, self._factor)
+        skies._view.share_memory_of(self._view)
+        return skies
 
     def changes(self, old: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each detector's map at the ``new`` shifts less that at the ``old``."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.state import SkyState
+from c3sample.sphere.chunks import add_multiple, multiply
 from c3sample.streams import Streams
 from c3sample.tod import pixel_solver, selection, spike
 from c3sample.tod.band import TodBand, read_processing_mask
@@ -67,8 +68,8 @@ def draw_spike(band: TodBand, sums: CalibrationSums, streams: Streams) -> np.nda
 
 def _band_map(band: TodBand, values: np.ndarray, weights: np.ndarray) -> BandMap:
     """Convert a map and its weights from K_CMB to the band's unit, in place, and wrap them."""
-    values /= band.band.kelvin
-    weights *= band.band.kelvin**2
+    multiply(values, 1 / band.band.kelvin, band.team)
+    multiply(weights, band.band.kelvin**2, band.team)
     return BandMap.from_blocks(band.band, values, weights)
 
 
@@ -163,10 +164,10 @@ class MapStep:
                 state = replace(state, shift_reference=reference)
                 if correction is not None:
                     skies = skies.shifted(new)
-                    residual += correction
+                    add_multiple(residual, 1.0, correction, band.team)
         with clock("sky model"):
             model = skies.band_map
         with clock("map"):
             values = pixel_solver.solve(weights, residual, band.team)
-            values += model
+            add_multiple(values, 1.0, model, band.team)
             return DrawnMap(state, _band_map(band, values, weights), skies.state, orbital)

@@ -57,6 +57,14 @@ def check_exchange(team):
     hits = np.zeros((1, rings.npix))
     route.accumulate(np.ones((seen[team.rank].size, 1)), hits)
     assert np.array_equal(rings.gather(hits)[0], np.bincount(np.concatenate(seen), minlength=192))
+    # Odd pixels are zero in the column that tells whether a row is filled.
+    table, maps = np.outer(1 - seen[team.rank] % 2, [0.5, 2.0]), np.ones((2, rings.npix))
+    added = route.drain(table, 1, maps)
+    expected = np.outer([0.5, 2.0], hits[0] * (1 - rings.pixels % 2))
+    assert np.array_equal(maps, 1 + expected)
+    assert sorted(added.places) == np.flatnonzero(expected[1]).tolist()
+    assert np.array_equal(added.values, expected.T[added.places])
+    assert not table.any()
 
 
 CHECKS = [check_transforms, check_layouts, check_exchange]
@@ -65,6 +73,13 @@ CHECKS = [check_transforms, check_layouts, check_exchange]
 @pytest.mark.parametrize("check", CHECKS)
 def test_alone(check):
     check(Team())
+
+
+def test_threads_draw_each_ring_from_its_own_stream():
+    rings = RingLayout(128, Team(threads=3))
+    sizes = rings.ducc_rings["nphi"].tolist()
+    expected = [Streams(3).generator(ring).standard_normal((2, size)) for ring, size in enumerate(sizes)]
+    assert np.array_equal(rings.normal(Streams(3), 2), np.concatenate(expected, axis=1))
 
 
 def test_on_more_ranks_than_rings():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from c3sample.chain.diagnostics import autocorrelation_time
+from c3sample.sphere.exchange import SparseMaps
 from c3sample.tod.shift_file import read_shift_file
 from c3sample.tod.shifts import ShiftPrior, ShiftSampler, free_directions
 from c3store.errors import InputError
@@ -34,7 +35,9 @@ class Toy:
 
     def draw(self, shifts, reference, generator):
         blocks = self.weights[..., *np.triu_indices(3)].swapaxes(1, 2)
-        sums = np.concatenate([self.rho(shifts), blocks], axis=1).astype(np.float32, order="C")
+        tables = np.concatenate([self.rho(shifts), blocks], axis=1).swapaxes(1, 2).astype(np.float32)
+        order = np.array([3, 0, 5, 1, 2, 4], np.uint32)
+        sums = [SparseMaps(order, table[order]) for table in tables]
         return self.sampler.draw(
             shifts, reference, sums, lambda old, new: self.maps(new) - self.maps(old), generator
         )

@@ -16,6 +16,7 @@ import numpy as np
 
 from c3sample.compsep.transport import may_move
 from c3sample.sky.templates import SOLAR_DIRECTION
+from c3sample.sphere.chunks import add_multiple
 from c3sample.tod.gain.map_fit import MapFit, Mode
 
 if TYPE_CHECKING:
@@ -48,6 +49,11 @@ class Dipole:
         system.space.view(vector, self.label)[self.places] += amount * self.values
         return vector
 
+    def dot(self, vector: np.ndarray, system: AmplitudeSystem) -> float:
+        own = float(system.space.view(vector, self.label)[self.places] @ self.values)
+        # The a_lm are spread over the ranks, and other amplitudes are whole on each.
+        return float(system.team.sum(own)) if self.label in system.space.row_spans else own
+
 
 @dataclass(frozen=True)
 class SkyModes:
@@ -77,7 +83,7 @@ class SkyModes:
     def moved(self, c: np.ndarray, map_gains: Mapping[str, float]) -> SkyState:
         amplitudes = self.system.pack(self.state)
         if self.scales:
-            amplitudes += c[0] * self.system.free_part(amplitudes)
+            add_multiple(amplitudes, c[0], self.system.free_part(amplitudes), self.system.team)
         for dipole, amount in zip(self.dipoles, c[self.scales :], strict=True):
             dipole.add_to(amplitudes, self.system, amount)
         return self.system.unpack(replace(self.state, gains={**self.state.gains, **map_gains}), amplitudes)
@@ -115,16 +121,18 @@ def _dipoles(sky: SkyModel, state: SkyState, labels: Collection[str], tod: Seque
                 yield Dipole(offsets.label, (row, np.arange(1, 4)), axis, index, [name], responses)
 
 
-def _can_move(system: AmplitudeSystem, direction: np.ndarray) -> bool:
-    held = direction - system.free_part(direction)
-    return system.dot(held, held) <= 1e-20 * system.dot(direction, direction) and system.allows(direction)
+def _can_move(system: AmplitudeSystem, dipole: Dipole) -> bool:
+    # Fresh zeros take no memory until they are written, and a dipole writes a few.
+    direction = dipole.add_to(np.zeros(system.space.size), system, 1.0)
+    held = dipole.dot(system.held_part(direction), system)
+    return held <= 1e-20 * dipole.dot(direction, system) and system.allows(direction)
 
 
 def _tod_sky_is_free(sky: SkyModel, system: AmplitudeSystem, state: SkyState, tod: Sequence[str]) -> bool:
     """Tell whether scaling the free amplitudes scales all that the TOD bands see, their monopoles aside."""
-    amplitudes = system.pack(state)
-    held = system.unpack(state, amplitudes - system.free_part(amplitudes))
-    labels = [label for label, values in held.amplitudes.items() if sky.team.sum(np.count_nonzero(values))]
+    held = system.unpack(state, system.held_part(system.pack(state)))
+    nonzero = sky.team.sum(np.array(list(sky.team.map(np.any, held.amplitudes.values())), int))
+    labels = [label for label, count in zip(held.amplitudes, nonzero, strict=True) if count]
     for name in tod if labels else ():
         signal = sky.signal(held, name, labels)
         signal[0] -= sky.team.sum(signal[0].sum()) / sky.bands[name].rings.total
@@ -147,7 +155,7 @@ def sky_modes(
     def vector(dipole: Dipole | None) -> np.ndarray:
         return scaled if dipole is None else dipole.add_to(np.zeros(scaled.size), system, 1.0)
 
-    dipoles = [dipole for dipole in _dipoles(sky, state, labels, tod) if _can_move(system, vector(dipole))]
+    dipoles = [dipole for dipole in _dipoles(sky, state, labels, tod) if _can_move(system, dipole)]
     # Until they are first drawn the amplitudes may be anything, and the Jacobian could run away.
     scales = may_scale and chain.iteration > 1 and system.allows(scaled)
     scales = scales and _tod_sky_is_free(sky, system, state, tod)
@@ -156,7 +164,9 @@ def sky_modes(
         return None
 
     def products(image: np.ndarray) -> np.ndarray:
-        return np.array([system.dot(vector(direction), image) for direction in directions])
+        return np.array(
+            [system.dot(scaled, image) if d is None else d.dot(image, system) for d in directions]
+        )
 
     def mode(dipole: Dipole | None, band: str) -> Mode | None:
         if dipole is not None and band not in dipole.bands:
@@ -175,7 +185,9 @@ def sky_modes(
         for name, data in chain.maps.items()
         if name not in tod
     ]
-    precision = np.array([products(system.apply(vector(direction))) for direction in directions])
+    image = np.empty(scaled.size)
+    precision = np.array([products(system.apply(vector(direction), image)) for direction in directions])
+    del image
     jacobian = system.free_count - len(dipoles) - 1 if scales else 0
     gradient = products(system.gradient(state))
     return SkyModes(system, state, dipoles, scales, gradient, precision, jacobian, responses, maps)

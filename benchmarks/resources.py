@@ -59,7 +59,7 @@ _THEIR_GIGABYTES = 1520
 _BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS, _BYTES_PER_DETECTOR_SCAN = 41, 84, 800
 # From its second iteration on, a chain still holds the last TOD maps and weights: 18 numbers a pixel.
 EARLIER_MAP_BYTES = 8 * 18 * sum(12 * band.nside**2 for band in BANDS.values())
-# The draw of bandpass shifts holds each detector's sums (36), their place (4) and a secant (12), where it looked.
+# To draw the shifts, each detector keeps sums (36), a place (4) and a secant (12) for each pixel it saw.
 _DETECTOR_BYTES = 52 * max(band.detectors * 12 * band.nside**2 for band in BANDS.values())
 
 Figures = dict[str, Any]

@@ -47,6 +47,7 @@ class Course:
         self._digest = hashlib.sha256(json.dumps(settings.physics, sort_keys=True).encode()).hexdigest()
         self._latest, self._changes, self._history = team.on_root(lambda: self._open(accept_changes))
         self.iteration = self._saved = self._latest.number if self._latest else 0
+        self._is_indexed = team.on_root(lambda: self._latest is None or self._writer.lists_all_samples())
         self.last_seconds = team.on_root(
             lambda: float(self._latest.attributes.get("wall_seconds", 0.0)) if self._latest else 0.0
         )
@@ -68,6 +69,8 @@ class Course:
         attributes = Chain(self._writer.index).attributes if self._writer.index.exists() else {}
         physics = self._settings.physics
         changes = describe_changes(json.loads(attributes["physics"]) if attributes else physics, physics)
+        if not attributes and latest.attributes.get("physics_digest", self._digest) != self._digest:
+            changes = ["some differ, and the index that could say which is missing"]
         if changes and not accept_changes:
             raise InputError(
                 "\n  ".join([f"{self._writer.index}: was drawn with other parameters:", *changes])
@@ -83,6 +86,10 @@ class Course:
     @property
     def remaining(self) -> int:
         return max(0, self._settings.run.iterations - self.iteration)
+
+    @property
+    def is_finished(self) -> bool:
+        return not self.remaining and self._is_indexed
 
     def load_state(self, model: Model) -> None:
         self.model = model

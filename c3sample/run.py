@@ -47,7 +47,7 @@ def main(
         team.threads = world.threads = choose_threads(world, threads)
         size_pools(team.threads)
         courses = [stack.enter_context(closing(Course(settings, n, team, accept_changes))) for n in numbers]
-        if world.sum(sum(course.remaining for course in courses)) or run.iterations == 0:
+        if world.sum(sum(not course.is_finished for course in courses)) or run.iterations == 0:
             progress.say(f"loading on {team.size} rank(s) of {team.threads} thread(s)")
             prepare_stores(settings, world)
             model = Model(settings, team)

@@ -13,6 +13,8 @@ from c3store.tables import Tables, read_table
 
 Result = TypeVar("Result")
 
+MISMATCH_ADVICE = "choose another store, or replace this one with --overwrite"
+
 
 @dataclass(frozen=True)
 class ScanSource:
@@ -66,10 +68,7 @@ def make_plan(store: Path, source: ScanSource, overwrite: bool, scans_per_shard:
     if scans_per_shard not in (None, catalogue.scans_per_shard):
         difference = f"--scans-per-shard is {scans_per_shard}, not {catalogue.scans_per_shard}"
     if difference:
-        raise InputError(
-            f"{store}: the new scans do not go with this store: {difference}; "
-            "choose another store, or replace this one with --overwrite"
-        )
+        raise InputError(f"{store}: the new scans do not go with this store: {difference}; {MISMATCH_ADVICE}")
     tables = {name: read_table(store, catalogue, name) for name in catalogue.tables}
     rows = {scan_id: row for row, scan_id in enumerate(tables[layout.SCAN_ID].tolist())} if tables else {}
     doubtful = {

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 import time
 import traceback
 from collections import deque
@@ -23,6 +24,7 @@ _PIECE_BYTES = 2**30
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "ALPS_APP_PE", "PALS_RANKID")
 _FAULT_PATIENCE_SECONDS = 3.0
+_THREAD_NAME = "c3cmb team"
 
 # The world's duplicate on which failing ranks meet. Like MPI itself, it exists once in a process.
 _fault_channel: Any = None
@@ -185,11 +187,12 @@ class Team:
 
         The threads last as long as the team, so a task can keep buffers in a ``threading.local``.
         """
-        if self.threads == 1:
+        # A task that waited for tasks of its own could leave no thread to run them.
+        if self.threads == 1 or threading.current_thread().name.startswith(_THREAD_NAME):
             yield from (task(item) for item in items)
             return
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.threads)
+            self._pool = ThreadPoolExecutor(self.threads, _THREAD_NAME)
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(self._pool.submit(task, item))

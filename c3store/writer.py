@@ -20,7 +20,7 @@ from c3store.errors import InputError
 from c3store.files import write_whole
 from c3store.filling import ShardFiller
 from c3store.packing import prepare
-from c3store.planning import Plan, ScanSource, make_plan
+from c3store.planning import MISMATCH_ADVICE, Plan, ScanSource, make_plan
 from c3store.scans import Header, RawScan, check_header
 from c3store.tables import join, write_tables
 from c3store.team import Team
@@ -104,9 +104,7 @@ class _Job:
                 same.append(scan_id)
             else:
                 raise self.source.error(
-                    scan_id,
-                    f"its data differ from those of that scan in {self.store}; "
-                    "choose another store, or replace this one with --overwrite",
+                    scan_id, f"its data differ from those of that scan in {self.store}; {MISMATCH_ADVICE}"
                 )
             self._show(count)
         return same

@@ -86,6 +86,10 @@ class ChainWriter:
             candidates.append(Sample(self._checkpoint, Chain(self._checkpoint).samples[0]))
         return max(candidates, key=lambda sample: sample.number, default=None)
 
+    def lists_all_samples(self) -> bool:
+        """Tell whether the index is up to date, which a kill just after a sample was written prevents."""
+        return self.index.exists() and Chain(self.index).samples == self._numbers()
+
     def _require_own_samples(self, chain: Chain, numbers: list[int]) -> None:
         for number in sorted(set(chain.samples) - set(numbers)):
             if chain.sample(number).file != self.index:

@@ -26,6 +26,8 @@ def _parse_type(text: str, scope: Scope) -> str:
     name = text.lower()
     if name in _WITHOUT_SED or scope.given("COMP_SED_FILE") != "none":
         return name if name in _WITHOUT_SED else text
+    if name == "physdust":
+        raise ValueError("is not supported: c3cmb has no physical dust model. Use MBB, or set COMP_SED_FILE")
     if name not in BUILT_IN:
         known = ", ".join([*(sed.name for sed in BUILT_IN.values()), *_WITHOUT_SED])
         raise ValueError(f"is none of {known}; for an SED of your own, set COMP_SED_FILE")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from c3sample.config.grammar import user_path
 from c3sample.config.scope import Scope
+from c3store.errors import InputError
 
 if TYPE_CHECKING:
     from c3sample.chain.reader import Sample
@@ -52,6 +53,18 @@ class InitSource:
 
 FROM_INIT_CHAIN = InitSource()
 NO_INIT = InitSource(inherit=False)
+
+
+def all_resume(folder: Path, status: str, chains: int) -> bool:
+    """Tell whether every chain goes on from a sample of its own, so that none needs an ``INIT_CHAINnn``."""
+    from c3sample.chain.reader import Chain, index_path
+
+    try:
+        return status == "append" and all(
+            any(Chain(index_path(folder, number)).samples) for number in range(1, chains + 1)
+        )
+    except InputError:
+        return False
 
 
 def pick_sample(setting: InitSource, init: Mapping[str, Any] | None) -> Mapping[str, Any] | None:

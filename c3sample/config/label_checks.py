@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from c3sample.config.declare import Checker
-from c3sample.config.initial import InitSource
+from c3sample.config.initial import InitSource, all_resume
 from c3store.textfile import read_rows
 
 if TYPE_CHECKING:
@@ -66,7 +66,10 @@ def check_starts(settings: "Settings", check: Checker) -> None:
         with check.at(key):
             if _lacks(source, group):
                 check.fault(key, f"this sample holds no {group}")
-    for number, chain in settings.run.init_chains.items():
+    run = settings.run
+    if run.init_chains and all_resume(run.output_directory, run.chain_status, run.chains):
+        return
+    for number, chain in run.init_chains.items():
         with check.at(key := f"INIT_CHAIN{number:02d}"):
             inherited = [group for _, source, group in starts if source.inherit]
             absent = [group for group in inherited if _lacks(chain.source, group)]

@@ -10,7 +10,7 @@ from typing import Any
 from c3sample.config.catalogue import catalogue, declared_fields, look_up, nearest_name, section_class
 from c3sample.config.declare import Each, Key, Numbered, Only
 from c3sample.config.grammar import Entry, ParameterFile, fault_list
-from c3sample.config.initial import InitSource
+from c3sample.config.initial import InitSource, all_resume
 from c3sample.config.scope import Checker, FaultyValue, Findings, Scope
 from c3sample.config.values import fingerprint, format_value, parse_logical, parse_value, quoted
 from c3store.errors import InputError
@@ -106,8 +106,12 @@ class Reading:
                     if isinstance(path, Path):
                         self.findings.require_file(name, path)
 
+    def _all_resume(self) -> bool:
+        values, names = self.values(), ("OUTPUT_DIRECTORY", "CHAIN_STATUS", "NUMCHAIN")
+        return all(name in values for name in names) and all_resume(*(values[name] for name in names))
+
     def _check_start(self, name: str, source: InitSource) -> None:
-        if source.file is not None:
+        if source.file is not None and not (name.startswith("INIT_CHAIN") and self._all_resume()):
             self.findings.require_file(name, source.file)
             try:
                 source.open()

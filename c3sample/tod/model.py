@@ -29,6 +29,8 @@ from c3sample.tod.skies import ModelSkies
 from c3sample.tod.start import initial_state
 from c3sample.tod.state import TodState
 from c3sample.tod.timing import BandClock
+from c3store.errors import InputError
+from c3store.planning import MISMATCH_ADVICE
 from c3store.survey import is_store
 from c3store.team import Team
 
@@ -40,13 +42,12 @@ def prepare_stores(settings: Settings, team: Team) -> None:
             band.tod is not None
             and (path := store_path(settings.run, band.label, band.tod)) != band.tod.filelist
         ):
-            c3store.ingest(
-                band.tod.filelist,
-                path,
-                team=team,
-                first_scan=band.tod.first_scan,
-                last_scan=band.tod.last_scan,
-            )
+            first, last = band.tod.first_scan, band.tod.last_scan
+            try:
+                c3store.ingest(band.tod.filelist, path, team=team, first_scan=first, last_scan=last)
+            except InputError as error:
+                advice = f"to analyse the new data, delete {path} and run with --CHAIN_STATUS=new"
+                raise InputError(str(error).replace(MISMATCH_ADVICE, advice)) from None
 
 
 class TodModel:

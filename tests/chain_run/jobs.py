@@ -33,7 +33,9 @@ def finished(folder):
 
 
 def wait_for(condition, job):
+    deadline = time.monotonic() + 600
     while not condition():
+        assert time.monotonic() < deadline, "the job hangs"
         assert job.poll() is None, "the job ended too soon"
         time.sleep(0.0005)
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -7,48 +8,68 @@ import numpy as np
 import pytest
 
 from c3sample import open_chain
+from c3sim.make import make
+from tests.chain_run.dying import run_and_kill
 from tests.chain_run.jobs import assert_identical, command, finished, run, wait_for, worst_difference
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.long)])
-def test_killed_and_resumed_equals_undisturbed(param, undisturbed, tmp_path, kills):
-    """Every other kill comes the moment a file is seen half written, and the rest at random times."""
+def test_a_kill_between_any_two_writes_loses_nothing(param, undisturbed, tmp_path):
+    """Each job is killed a little later than the one before. The index must then end at ``last``."""
+    for moment, name, count, last in [
+        ("during", "chain_c0001.h5", 1, -1),
+        ("after", "000000.h5", 1, -1),
+        ("during", "000001.h5", 1, 0),
+        ("during", "chain_c0001.h5", 3, 0),
+        ("after", "000002.h5", 1, 1),
+    ]:
+        run_and_kill(param, tmp_path, 2, moment, name, count)
+        assert finished(tmp_path) == last
+    run(param, tmp_path, 2)
+    assert_identical(open_chain(tmp_path), undisturbed, range(3))
+
+
+@pytest.mark.long
+def test_twenty_kills_at_random_moments(param, undisturbed, tmp_path):
+    """Every other kill leaves a file half written. The rest fall in the start-up or in an iteration."""
     rng = np.random.default_rng(1)
     seconds = undisturbed.sample(5).attributes["wall_seconds"]
-    for kill in range(kills):
-        before = finished(tmp_path)
-        for stale in tmp_path.rglob(".*.partial"):
-            stale.unlink()
-        with subprocess.Popen(command(param, tmp_path, 10**5), stdout=subprocess.DEVNULL) as job:
-            try:
-                if kill % 4 == 0:
-                    # This one falls in the start-up or the ingest.
-                    time.sleep(rng.uniform(0.5, 3))
-                else:
-                    wait_for(lambda before=before: finished(tmp_path) > before, job)
-                    if kill % 2:
-                        pattern = "samples_c0001/.*.partial" if kill % 4 == 1 else ".chain*.partial"
-                        wait_for(lambda pattern=pattern: any(tmp_path.glob(pattern)), job)
-                    else:
-                        time.sleep(rng.uniform(0, 2 * seconds))
-                seen = finished(tmp_path)
-            finally:
-                job.kill()
+    for kill in range(20):
+        seen = before = finished(tmp_path)
+        if kill % 2:
+            name = rng.choice(["chain_c0001.h5", f"{before + 3:06d}.h5"])
+            run_and_kill(param, tmp_path, 10**5, "during", name, 2 if name.startswith("chain") else 1)
+        else:
+            with subprocess.Popen(command(param, tmp_path, 10**5), stdout=subprocess.DEVNULL) as job:
+                try:
+                    if kill % 4:
+                        wait_for(lambda before=before: finished(tmp_path) > before, job)
+                    time.sleep(rng.uniform(0, 2 * seconds if kill % 4 else 3))
+                    seen = finished(tmp_path)
+                finally:
+                    job.kill()
         assert finished(tmp_path) >= seen >= before
         if seen >= 0:
-            chain = open_chain(tmp_path)
-            assert len(chain["cmb/amp_alm"]) == finished(tmp_path) + 1
-    last = min(finished(tmp_path) + 3, undisturbed.samples[-1])
+            assert len(open_chain(tmp_path)["cmb/amp_alm"]) == finished(tmp_path) + 1
+    last = finished(tmp_path) + 3
     run(param, tmp_path, last)
-    assert_identical(open_chain(tmp_path), undisturbed, range(last + 1))
+    assert_identical(open_chain(tmp_path), undisturbed, range(min(last, undisturbed.samples[-1]) + 1))
 
 
-def test_a_chain_of_only_its_start_resumes(param, undisturbed, tmp_path):
-    """As a job leaves it that dies in its first iteration."""
-    run(param, tmp_path, 0)
-    assert finished(tmp_path) == 0
-    run(param, tmp_path, 1)
-    assert_identical(open_chain(tmp_path), undisturbed, range(2))
+def test_a_chain_goes_on_without_its_start_but_not_with_other_physics(param, tiny, tmp_path):
+    start, folder = tmp_path / "start.h5", tmp_path / "chains"
+    shutil.copy(tiny / "truth.h5", start)
+    run(param, folder, 1, f"--INIT_CHAIN01={start}:0")
+    start.unlink()
+    assert "goes on after iteration 1" in run(param, folder, 2, f"--INIT_CHAIN01={start}:0")
+    (folder / "chain_c0001.h5").unlink()
+    assert "was drawn with other parameters" in run(param, folder, 3, "--T_CMB=2.7", status=2)
+
+
+def test_other_tod_in_the_same_folder_are_refused_with_a_way_on(param, tmp_path):
+    run(param, tmp_path / "chains", 0)
+    other = make("tiny", tmp_path / "other", seed=5)
+    message = run(other, tmp_path / "chains", 0, "--CHAIN_STATUS=new", status=2)
+    assert f"delete {tmp_path}/chains/tod/030.zarr and run with --CHAIN_STATUS=new" in message
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGUSR1, 1)])
@@ -58,9 +79,10 @@ def test_a_signal_stops_the_job_cleanly(param, tmp_path, number, ranks):
         try:
             wait_for(lambda: finished(tmp_path) >= 1, job)
             assert "another job is writing" in run(param, tmp_path, 10**5, status=2)
-        finally:
             os.kill(job.pid, number)
-        output = job.communicate(timeout=120)[0]
+            output = job.communicate(timeout=120)[0]
+        finally:
+            job.kill()
     assert job.returncode == 0
     assert f"stopped: {number.name}" in output
     assert f"chain 1 has {finished(tmp_path)} iterations" in output

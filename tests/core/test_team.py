@@ -1,6 +1,7 @@
 import os
 import shutil
 import textwrap
+import threading
 
 import numpy as np
 import pytest
@@ -76,6 +77,17 @@ def test_one_process_loads_no_mpi():
 
 def test_threads_keep_the_order_of_items():
     assert list(Team(threads=3).map(lambda item: item**2, range(50))) == [item**2 for item in range(50)]
+
+
+def test_a_task_that_maps_stays_on_its_own_thread():
+    # With a thread to spare, a team that handed the inner task on would fail here, and not hang.
+    team = Team(threads=2)
+
+    def outer(_):
+        return threading.get_ident(), *team.map(lambda _: threading.get_ident(), [0])
+
+    ((first, second),) = team.map(outer, [0])
+    assert first == second != threading.get_ident()
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from c3store.catalogue import METADATA
 from c3store.commander.common import Reading, read_header
 from c3store.commander.hdf5 import open_source
 from c3store.commander.reader import read_scan
-from c3store.commander.source import Listing, group_of, list_scans, stamps
+from c3store.commander.source import Listing, check_dropped_names, group_of, list_scans, stamps
 from c3store.errors import InputError
 from c3store.planning import ScanSource
 from c3store.progress import showing
@@ -77,6 +78,9 @@ def ingest(
 
     def look() -> tuple[Listing, dict[int, int]]:
         listing = list_scans(Path(source), first_scan, last_scan, reading, skip_bad)
+        # Scans that are appended must repeat the store's options, whatever datasets they have.
+        if overwrite or not (Path(store) / METADATA).exists():
+            check_dropped_names(Path(source), listing, reading.drop)
         return listing, stamps(listing.entries.values())
 
     listing, file_stamps = team.on_root(look)

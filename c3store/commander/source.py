@@ -1,7 +1,9 @@
 """Find the scans of a filelist, a folder or one HDF5 file, without reading any of their samples."""
 
+import difflib
 import hashlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -11,7 +13,7 @@ import h5py
 from c3store.catalogue import METADATA
 from c3store.commander.common import Reading, read_header, scan_groups
 from c3store.commander.filelist import Entry, read_filelist
-from c3store.commander.hdf5 import open_source
+from c3store.commander.hdf5 import datasets, open_source
 from c3store.errors import InputError
 from c3store.scans import Header
 
@@ -109,6 +111,24 @@ def list_scans(
             if not skip_bad:
                 break
     raise faults[0]
+
+
+def check_dropped_names(source: Path, listing: Listing, names: Iterable[str]) -> None:
+    """Refuse a name that no scan has a dataset of. One that few scans have is looked for in them all."""
+    unseen, seen = set(names), set[str]()
+    for entry in listing.entries.values():
+        if not unseen:
+            break
+        # A scan that cannot be read is reported when its turn comes.
+        with suppress(InputError), open_source(entry.path) as file:
+            scan = group_of(file, entry.scan_id)
+            for group in ("common", scan, *(f"{scan}/{name}" for name in file[scan])):
+                seen.update(datasets(file, group) or ())
+        unseen -= seen
+    if unseen and seen:
+        name = min(unseen)
+        nearest = "".join(f"; did you mean {near}?" for near in difflib.get_close_matches(name, seen, 1))
+        raise InputError(f"{source}: --drop {name}: no scan has a dataset of that name{nearest}")
 
 
 def stamps(entries: Iterable[Entry]) -> dict[int, int]:

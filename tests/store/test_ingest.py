@@ -12,6 +12,7 @@ import pytest
 import c3store
 from c3store import InputError
 from c3store.cli import main
+from c3store.commander.filelist import read_filelist
 from c3store.commander.writer import write_file
 from c3store.quantize import quantize
 from c3store.scans import RawScan
@@ -227,6 +228,20 @@ def test_binned_pointing_is_not_relabelled(filelist, tmp_path, option):
         c3store.ingest(filelist, tmp_path / "store", **option)
     assert c3store.ingest(filelist, tmp_path / "store", drop=["vsun"]).added == 4
     assert "vsun" not in c3store.open(tmp_path / "store").values
+
+
+def test_a_misspelt_name_to_drop_is_refused(filelist, tmp_path):
+    with pytest.raises(InputError, match=r"--drop vsum: no scan .* did you mean vsun"):
+        c3store.ingest(filelist, tmp_path / "store", drop=["vsum"])
+    assert not (tmp_path / "store").exists()
+
+
+def test_a_dataset_that_one_scan_has_can_be_dropped(filelist, tmp_path):
+    entry = read_filelist(filelist)[1]
+    put(entry.path, f"{entry.scan_id:06d}/common/note", "text")
+    assert c3store.ingest(filelist, tmp_path / "store", drop=["note"], last_scan=entry.scan_id).added == 2
+    later = c3store.ingest(filelist, tmp_path / "store", drop=["note"], first_scan=entry.scan_id + 1)
+    assert later.added == 2
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])

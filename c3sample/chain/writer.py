@@ -43,7 +43,10 @@ def _write_atomically(path: Path, file: h5py.File) -> None:
 def _fill(group: h5py.Group, record: Mapping[str, Any]) -> None:
     for path, value in record.items():
         array = np.asarray(value)
-        group[path] = np.char.encode(array) if array.dtype.kind == "U" else array
+        if array.dtype.kind == "U":
+            array = np.char.encode(array)
+        # HDF5 checks the sum on every read, whoever reads. It has none for a scalar.
+        group.create_dataset(path, data=array, fletcher32=array.ndim > 0 and array.size > 0)
 
 
 class ChainWriter:

@@ -38,6 +38,17 @@ def test_plain_h5py_reads_a_moved_chain(writer, tmp_path_factory):
         assert file["000002/cmb/Dl"][0, 0] == 2
 
 
+def test_a_flipped_bit_in_an_array_is_an_error(writer):
+    values = np.random.default_rng(0).standard_normal((1, 4))
+    writer.append(3, {"cmb/Dl": values}, {})
+    path = open_chain(writer.folder).sample(3).file
+    damaged = bytearray(path.read_bytes())
+    damaged[damaged.index(values.tobytes())] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(InputError, match=r"000003\.h5: is not a readable"):
+        open_chain(writer.folder)["cmb/Dl"]
+
+
 def test_two_jobs_cannot_write_one_chain(writer):
     with pytest.raises(InputError, match="another job is writing"):
         ChainWriter(writer.folder, 1)

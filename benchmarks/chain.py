@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.units import SMALL
 from c3sample.chain.reader import open_chain
+from c3sim.demo import find_mpiexec
 from c3sim.make import make
 from c3sim.validation.draws import read_draws
 from c3sim.validation.statistics import effective_samples
@@ -46,7 +47,7 @@ def peak_memory(folder: Path) -> dict[str, float]:
 
 
 def start_seconds(folder: Path) -> dict[str, float]:
-    """Return the wall time of ``--help``, and that until the first iteration of `demo` begins."""
+    """Return the wall time of ``--help``, and that until `demo`, on its 2 ranks, begins to iterate."""
     begun = time.perf_counter()
     subprocess.run([sys.executable, "-m", "c3sample", "--help"], stdout=subprocess.DEVNULL, check=True)
     seconds = {"help": time.perf_counter() - begun}
@@ -55,7 +56,9 @@ def start_seconds(folder: Path) -> dict[str, float]:
     for number in range(1 if SMALL else 2):
         command = _command(param, "--NUM_GIBBS_ITER=0", f"--OUTPUT_DIRECTORY={folder / str(number)}")
         begun = time.perf_counter()
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            [find_mpiexec() or "mpiexec", "-n", "2", *command], stdout=subprocess.DEVNULL, check=True
+        )
         seconds["first iteration"] = time.perf_counter() - begun
     return seconds
 

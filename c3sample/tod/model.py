@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from c3sample.clock import Clock
 from c3sample.compsep.indices import common_knobs
 from c3sample.config.initial import pick_sample
 from c3sample.config.run import Settings
+from c3sample.config.tod import TodSettings
 from c3sample.instrument.band import Band
 from c3sample.instrument.band_map import BandMap
 from c3sample.sky.model import SkyModel
@@ -29,10 +32,24 @@ from c3sample.tod.skies import ModelSkies
 from c3sample.tod.start import initial_state
 from c3sample.tod.state import TodState
 from c3sample.tod.timing import BandClock
+from c3store.catalogue import SCANS_PER_SHARD
+from c3store.commander.common import Reading
+from c3store.commander.source import list_scans
 from c3store.errors import InputError
 from c3store.planning import MISMATCH_ADVICE
 from c3store.survey import is_store
 from c3store.team import Team
+
+# Smaller shards would make too many files, should the store later grow to a whole mission.
+_FEWEST_SCANS_PER_SHARD = 16
+
+
+def _scans_per_shard(tod: TodSettings, store: Path, ranks: int) -> int | None:
+    """A rank ingests whole shards, so a new store of few scans gets small ones, which all ranks can share."""
+    if ranks == 1 or store.exists():
+        return None
+    scans = len(list_scans(tod.filelist, tod.first_scan, tod.last_scan, Reading()).entries)
+    return min(max(-(-scans // ranks), _FEWEST_SCANS_PER_SHARD), SCANS_PER_SHARD)
 
 
 def prepare_stores(settings: Settings, team: Team) -> None:
@@ -44,7 +61,10 @@ def prepare_stores(settings: Settings, team: Team) -> None:
         ):
             first, last = band.tod.first_scan, band.tod.last_scan
             try:
-                c3store.ingest(band.tod.filelist, path, team=team, first_scan=first, last_scan=last)
+                size = team.on_root(partial(_scans_per_shard, band.tod, path, team.size))
+                c3store.ingest(
+                    band.tod.filelist, path, team, first_scan=first, last_scan=last, scans_per_shard=size
+                )
             except InputError as error:
                 advice = f"to analyse the new data, delete {path} and run with --CHAIN_STATUS=new"
                 raise InputError(str(error).replace(MISMATCH_ADVICE, advice)) from None

@@ -8,6 +8,7 @@ import pytest
 import c3store
 from c3sample import open_chain
 from c3sample.run import share_chains
+from c3sim.make import make
 from c3store.writer import write_store
 from tests.chain_run.jobs import assert_identical, copy_scan, posterior_errors, run, worst_difference
 
@@ -74,3 +75,11 @@ def test_several_chains_in_one_job(param, undisturbed, tmp_path):
 def test_chains_take_blocks_of_ranks():
     assert [share_chains(2, rank, 5) for rank in range(5)] == [[1], [1], [1], [2], [2]]
     assert [share_chains(5, rank, 2) for rank in range(2)] == [[1, 3, 5], [2, 4]]
+
+
+def test_ranks_share_the_ingest_of_few_scans_and_others_go_on(tmp_path):
+    param = make("tiny", tmp_path / "sim", scans=40)
+    run(param, tmp_path / "out", 0, ranks=2)
+    (store,) = (tmp_path / "out").rglob("*.zarr")
+    assert c3store.open(store).catalogue.scans_per_shard == 20
+    run(param, tmp_path / "out", 1, ranks=3)

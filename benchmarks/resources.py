@@ -2,7 +2,7 @@
 
     python -m benchmarks.resources [FOLDER]
 
-This takes about an hour of one core, 20 GB of memory and 15 GB of disk. A folder keeps each finished
+This takes about 90 minutes of one core, 20 GB of memory and 15 GB of disk. A folder keeps each finished
 measurement, so that a second call goes on, or only prints.
 """
 

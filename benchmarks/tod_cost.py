@@ -27,11 +27,11 @@ from c3sample.tod.model import prepare_stores
 from c3sim.make import make
 from c3store.team import Team
 
-# A band, its scan strategy, and enough scans for 50 million samples or more.
+# A band, its scan strategy, and enough scans to cost twice what its whole-sky work does, which jitters.
 CASES = {
     "030": ("030", "rings", 136),
     "044": ("044", "rings", 64),
-    "070": ("070", "rings", 36),
+    "070": ("070", "rings", 108),
     "precessing": ("044", "precessing", 64),
 }
 STEPS = ("decode", "projection", "orbital dipole", "sidelobes", "spike", "gain", "noise", "binning")

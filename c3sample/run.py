@@ -10,6 +10,7 @@ from c3sample.config.check import check_inputs
 from c3sample.config.run import Settings, load_settings
 from c3sample.cores import choose_threads, size_pools
 from c3sample.course import Course
+from c3sample.heap import release_freed_memory
 from c3sample.model import Model
 from c3sample.progress import Progress
 from c3sample.stopping import Stopper, Terminated
@@ -84,6 +85,7 @@ def _advance(courses: list[Course], team: Team, stopper: Stopper, progress: Prog
         if reason := stopper.reason_not_to_begin(team):
             return reason
         began = time.monotonic()
+        release_freed_memory()
         progress.begin(course.number, course.iteration + 1)
         try:
             chi_square, cpu = course.advance(Clock(on_step))

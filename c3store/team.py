@@ -119,6 +119,10 @@ class Team:
         """Return every rank's value, in rank order, on every rank."""
         return [value] if self.size == 1 else self._objects.allgather(value)
 
+    def deal(self, values: Sequence[Item]) -> Item:
+        """Return this rank's entry of rank 0's values. This undoes `gather`."""
+        return values[0] if self.size == 1 else self._objects.scatter(values if self.is_root else None)
+
     def on_root(self, task: Callable[[], Result]) -> Result:
         """Run a task on rank 0. Every rank gets its result, or its InputError."""
         outcome: Any = None
@@ -131,6 +135,12 @@ class Team:
         if isinstance(outcome, InputError):
             raise outcome
         return outcome
+
+    def kept_on_root(self, task: Callable[[], Result]) -> Result | None:
+        """Like `on_root`, for a result too large for every rank to have: the others get None."""
+        kept: list[Result] = []
+        self.on_root(lambda: kept.append(task()))
+        return kept.pop() if kept else None
 
     def exchange(self, outgoing: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
         """Send ``outgoing[r]`` to rank r, and return what each rank r sent here, of shape ``shapes[r]``."""

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,14 +116,17 @@ class AmplitudeSampler:
             if labels and limit:
                 self._groups.append(_Group(labels, dataclasses.replace(solver, max_iterations=limit)))
                 if group.mask:
-                    self._groups[-1].masks = self._band_masks(fits.read_mask(group.mask, nmaps=3))
+                    self._groups[-1].masks = self._band_masks(group.mask)
         left = [label for label in left if not solver.groups or components[label].settings.type != "md"]
         if left:
             self._groups.append(_Group(left, solver))
 
-    def _band_masks(self, whole: np.ndarray) -> dict[str, np.ndarray]:
-        regraded = {band.rings for band in self._sky.bands.values()}
-        masks = {rings: rings.scatter(fits.regrade(whole, rings.nside) >= 0.5) for rings in regraded}
+    def _band_masks(self, path: Path) -> dict[str, np.ndarray]:
+        whole = self._sky.team.kept_on_root(lambda: fits.read_mask(path, nmaps=3))
+        masks = {
+            rings: rings.deal(None if whole is None else fits.regrade(whole, rings.nside) >= 0.5)
+            for rings in dict.fromkeys(band.rings for band in self._sky.bands.values())
+        }
         return {label: masks[band.rings][: band.nmaps] for label, band in self._sky.bands.items()}
 
     def draw(

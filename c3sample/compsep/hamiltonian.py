@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,25 @@ class Point(Generic[Outcome]):
 
 
 Drift = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+
+
+class Coordinates(Protocol):
+    """The two operations of a move that span all coordinates, for a position that is spread over ranks."""
+
+    def normal(self, generator: np.random.Generator) -> np.ndarray: ...
+
+    def square(self, vector: np.ndarray) -> float: ...
+
+
+@dataclass(frozen=True)
+class _Whole:
+    size: int
+
+    def normal(self, generator: np.random.Generator) -> np.ndarray:
+        return generator.standard_normal(self.size)
+
+    def square(self, vector: np.ndarray) -> float:
+        return float(vector @ vector)
 
 
 def bounce(
@@ -56,19 +75,21 @@ def hamiltonian_move(
     step: float,
     most_steps: int,
     generator: np.random.Generator,
+    coordinates: Coordinates | None = None,
 ) -> tuple[Point[Outcome], float]:
     """Return the next point, and the proposal's chance. ``evaluate`` gives None where p is zero."""
+    coordinates = coordinates or _Whole(start.position.size)
     # Now and then a much shorter step keeps the chain moving where the tuning does not fit.
     step *= generator.uniform(0.7, 1.1) * (0.25 if generator.random() < 0.1 else 1.0)
-    momentum = generator.standard_normal(start.position.size)
+    momentum = coordinates.normal(generator)
     threshold = generator.random()
-    point, energy = start, 0.5 * momentum @ momentum - start.log_density
+    point, energy = start, 0.5 * coordinates.square(momentum) - start.log_density
     for _ in range(int(np.clip(np.rint(_DURATION / step), 1, most_steps))):
         position, momentum = drift(point.position, momentum + 0.5 * step * point.force, step)
         reached = evaluate(position)
-        if reached is None or not np.isfinite(reached.force).all():
+        if reached is None or not np.isfinite(coordinates.square(reached.force)):
             return start, 0.0
         point, momentum = reached, momentum + 0.5 * step * reached.force
-    gain = energy - (0.5 * momentum @ momentum - point.log_density)
+    gain = energy - (0.5 * coordinates.square(momentum) - point.log_density)
     chance = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
     return (point if threshold < chance else start), chance

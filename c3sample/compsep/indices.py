@@ -41,11 +41,9 @@ class Fit:
         chosen = {label: maps[label] for label in self.bands}
         if self.mask is None:
             return chosen
-        masks = {
-            rings: read_local_mask(self.mask, rings, 3) for rings in {d.band.rings for d in chosen.values()}
-        }
         return {
-            label: data.masked(masks[data.band.rings][: data.band.nmaps]) for label, data in chosen.items()
+            label: data.masked(read_local_mask(self.mask, data.band.rings, 3)[: data.band.nmaps])
+            for label, data in chosen.items()
         }
 
 
@@ -68,7 +66,7 @@ def _fits(model: "SkyModel", maps: Maps) -> dict[Fit, list[Target]]:
     fits: dict[Fit, list[Target]] = {}
     for target in _targets(model):
         patches = target.patches
-        if patches.free.any() and patches.group.likelihood != "prior" and not _uses_pixel_fit(target):
+        if patches.free_count and patches.group.likelihood != "prior" and not _uses_pixel_fit(target):
             bands = tuple(
                 label for label, data in maps.items() if patches.parameter.covers(data.band.bandpass.centre)
             )
@@ -198,7 +196,7 @@ def _draw_inexactly(
         chosen = patches.free & (patches.group.likelihood == "prior")
         if patches.group.lmax > 0 and target.component.emission.settings.frozen_from_prior:
             chosen[[region - 1 for region in patches.group.frozen]] = True
-        if chosen.any():
+        if patches.layout.sum(int(chosen.sum())):
             generator = None if model.optimize else streams.generator("prior", str(target))
             state, is_behind = written(state, target, chosen, draw_from_prior(patches, generator)), True
     calibrates = (band.settings.calibration.is_sampled or draws_shift(band) for band in model.bands.values())

@@ -14,20 +14,26 @@ _MOST_ZOOMS = 16
 
 
 def draw_by_inversion(
-    log_density: LogDensity, low: ArrayLike, high: ArrayLike, uniforms: np.ndarray | None, points: int = 129
+    log_density: LogDensity,
+    low: ArrayLike,
+    high: ArrayLike,
+    uniforms: np.ndarray | None,
+    points: int = 129,
+    add_up: Callable[[int], int] = int,
 ) -> np.ndarray:
     """Return the quantiles ``uniforms`` of n densities between finite limits, or their peaks for None.
 
     ``log_density`` maps ``(n, k)`` places to ``(n, k)`` values, up to a constant for each row. A coarse grid
     closes in on each peak, and ln p is then taken as linear between ``points`` nodes. For a Gaussian the
     quantiles are right to 1e-4 in probability. A second peak is found if the coarse grid shows it.
+    Where ranks share the densities, ``add_up`` sums a count over the ranks, which then zoom equally often.
     """
     low, high = (np.array(limit, float) for limit in np.broadcast_arrays(np.atleast_1d(low), high))
     for _ in range(_MOST_ZOOMS):
         grid, values = _tabulate(log_density, low, high, _SEARCH_POINTS)
         width = high - low
         low, high = _bracket(grid, values > -_DEPTH)
-        if (high - low > 0.5 * width).all():
+        if not add_up(int(np.sum(~(high - low > 0.5 * width)))):
             break
     grid, values = _tabulate(log_density, low, high, points)
     return _peak(grid, values) if uniforms is None else _quantile(grid, values, uniforms)

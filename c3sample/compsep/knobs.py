@@ -39,7 +39,7 @@ def index_knob(emission: IndexModel, name: tuple[str, int], state: SkyState) -> 
     """Return a whole-sky parameter, or the mean of its free patches, whose differences are then kept."""
     patches, label = emission.patches[name], emission.label
     values, free = state.parameters[label].values[name], patches.free
-    mean = float(values[free].mean())
+    mean = patches.free_mean(values)
     departures = values[free] - mean
 
     def write(state: SkyState, value: float) -> SkyState:
@@ -49,9 +49,12 @@ def index_knob(emission: IndexModel, name: tuple[str, int], state: SkyState) -> 
             "parameters", label, emission.with_values(state.parameters[label], name, changed)
         )
 
-    low, high = patches.low - departures.min(), patches.high - departures.max()
-    rms, reach = patches.rms / np.sqrt(free.sum()), patches.high - patches.low
-    return Knob(mean, write, low, high, float(patches.means[free].mean()), rms, reach)
+    low, high = (
+        patches.low - patches.layout.least(departures),
+        patches.high + patches.layout.least(-departures),
+    )
+    rms, reach = patches.rms / np.sqrt(patches.free_count), patches.high - patches.low
+    return Knob(mean, write, low, high, patches.free_mean(patches.means), rms, reach)
 
 
 def ratio_knobs(model: "SkyModel", state: SkyState, bands: Mapping[str, object]) -> list[Knob]:

@@ -38,9 +38,9 @@ def with_references(state: SkyState, targets: Sequence[Target], renew: bool) -> 
     for target in targets:
         component, parameters = target.component, state.parameters[target.component.label]
         if renew or f"{target}/values" not in state.tuning:
-            whole = component.alms.gather(state.amplitudes[component.label]).astype(np.float32)
-            state = state.updated("tuning", f"{component.label}/alm", whole)
-            mean = parameters.values[target.name][target.patches.free].mean()
+            alm = state.amplitudes[component.label].astype(np.float32)
+            state = state.updated("tuning", f"{component.label}/alm", alm)
+            mean = target.patches.free_mean(parameters.values[target.name])
             state = state.updated("tuning", f"{target}/values", np.array(mean))
     return state
 
@@ -71,7 +71,7 @@ class PatchField:
         )
         self._probe = _PROBE * (self.patches.high - self.patches.low)
         self._follows = self.patches.group.likelihood == "joint"
-        self._alm = self.component.alms.scatter(central.tuning[f"{self.label}/alm"]).astype(float)
+        self._alm = central.tuning[f"{self.label}/alm"].astype(float)
         self._map = synthesize(self._alm, self.component.alms, self._rings)
         self._map[[row for row in range(self.component.nmaps) if row not in self._rows]] = 0
         mixing = self._transport.mixing(central)
@@ -100,7 +100,7 @@ class PatchField:
 
     def _power_shares(self) -> np.ndarray:
         """Return how a patch of abar spreads its power over l: as abar does, and up to the patch's own l."""
-        l, count = np.arange(self.component.alms.lmax + 1)[:, None], self.patches.free.size
+        l, count = np.arange(self.component.alms.lmax + 1)[:, None], self.patches.layout.total
         power = (2 * l + 1) * np.einsum("lii->li", self.component.alms.cross_power(self._alm, self._alm))
         power += power.sum(axis=0) * (2 * l + 1) * (l**2 < count) / count
         return power / np.maximum(power.sum(axis=0), 1e-300)

@@ -16,10 +16,47 @@ from c3sample.compsep.inversion import draw_by_inversion
 from c3sample.compsep.likelihood import MarginalPosterior, Trial
 from c3sample.compsep.patch_field import PatchField, Target, central_state
 from c3sample.sky.channel import within
+from c3sample.sky.patch_layout import PixelValues
+from c3sample.sky.patches import Patches
 from c3sample.sky.state import SkyState
 from c3sample.sphere.transform import synthesize
 
 _MOST_STEPS = 12
+
+
+class _FreeValues:
+    """The free values of some parameters, end to end. Of those for single pixels, a rank has its own."""
+
+    def __init__(self, patches: Sequence[Patches]) -> None:
+        self._patches = patches
+        self._ends = np.cumsum([own.free.sum() for own in patches])[:-1]
+        self.total = sum(own.free_count for own in patches)
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        return np.split(vector, self._ends)
+
+    def normal(self, generator: np.random.Generator) -> np.ndarray:
+        draw = generator.standard_normal
+        return np.concatenate(
+            [
+                own.layout.random(draw) if isinstance(own.layout, PixelValues) else draw(own.free_count)
+                for own in self._patches
+            ]
+        )
+
+    def square(self, vector: np.ndarray) -> float:
+        parts = zip(self._patches, self.split(vector), strict=True)
+        return float(sum(own.layout.sum(part @ part) for own, part in parts))
+
+    def gather(self, vector: np.ndarray) -> np.ndarray:
+        parts = zip(self._patches, self.split(vector), strict=True)
+        return np.concatenate([own.layout.gather(part) for own, part in parts])
+
+    def scatter(self, whole: np.ndarray) -> np.ndarray:
+        parts = np.split(whole, np.cumsum([own.free_count for own in self._patches])[:-1])
+        return np.concatenate(
+            [own.layout.scatter(part) for own, part in zip(self._patches, parts, strict=True)]
+        )
 
 
 class PatchMove:
@@ -31,7 +68,7 @@ class PatchMove:
         central = central_state(state, targets)
         self._fields = [PatchField(target, posterior, central) for target in targets]
         self._stiffness = np.sqrt(np.concatenate([field.masses for field in self._fields]))
-        self._ends = np.cumsum([field.masses.size for field in self._fields])[:-1]
+        self._free = _FreeValues([target.patches for target in targets])
         self._start, self._low, self._high = (
             self._stiffness * np.concatenate([np.broadcast_to(pick(f), f.masses.shape) for f in self._fields])
             for pick in (
@@ -45,13 +82,13 @@ class PatchMove:
         """Return the sky at a position, and the ln prior of the parameters."""
         start = self._posterior.start
         state, step, log_prior = start.state, np.zeros(start.vector.size), 0.0
-        for field, part in zip(self._fields, np.split(position / self._stiffness, self._ends), strict=True):
+        for field, part in zip(self._fields, self._free.split(position / self._stiffness), strict=True):
             values, patches = field.start.values[field.name].copy(), field.patches
             values[patches.free] = np.clip(part, patches.low, patches.high)
             parameters = field.emission.with_values(state.parameters[field.label], field.name, values)
             state = state.updated("parameters", field.label, parameters)
             step += field.shift(parameters)
-            log_prior += patches.log_prior(values)[patches.free].sum()
+            log_prior += patches.layout.sum(patches.log_prior(values)[patches.free].sum())
         return Trial(state, start.vector + self._posterior.transport.level(step)), log_prior
 
     def _point(self, position: np.ndarray) -> Point[Trial]:
@@ -85,10 +122,10 @@ class PatchMove:
 
     def hamiltonian(self, generator: np.random.Generator, tuning_iteration: int | None) -> SkyState:
         """Take one trajectory. With an iteration of the burn-in, also tune the step."""
-        step = float(self._posterior.start.state.tuning.get(self._name, first_step(self._start.size)))
+        step = float(self._posterior.start.state.tuning.get(self._name, first_step(self._free.total)))
         drift = partial(bounce, low=self._low, high=self._high)
         point, chance = hamiltonian_move(
-            self._point(self._start), self._point, drift, step, _MOST_STEPS, generator
+            self._point(self._start), self._point, drift, step, _MOST_STEPS, generator, self._free
         )
         state = self._posterior.finish(point.outcome, generator)
         if tuning_iteration is None:
@@ -96,16 +133,20 @@ class PatchMove:
         return state.updated("tuning", self._name, np.array(tuned_step(step, chance, tuning_iteration)))
 
     def climb(self) -> SkyState:
-        def descent(position: np.ndarray) -> tuple[float, np.ndarray]:
-            point = self._point(position)
-            return -point.log_density, -point.force
+        """Go uphill. The optimiser needs the whole position, on every rank."""
+        free = self._free
 
-        bounds, options = np.c_[self._low, self._high], {"maxfun": 2 * _MOST_STEPS, "ftol": 0}
-        best = minimize(descent, self._start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-        return self._posterior.finish(self._trial(best)[0], None)
+        def descent(position: np.ndarray) -> tuple[float, np.ndarray]:
+            point = self._point(free.scatter(position))
+            return -point.log_density, -free.gather(point.force)
+
+        start, low, high = map(free.gather, (self._start, self._low, self._high))
+        options = {"maxfun": 2 * _MOST_STEPS, "ftol": 0}
+        best = minimize(descent, start, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options)
+        return self._posterior.finish(self._trial(free.scatter(best.x))[0], None)
 
     def invert(self, generator: np.random.Generator) -> SkyState:
-        """Draw one patch after another by inversion."""
+        """Draw one region after another by inversion."""
         position = self._start.copy()
 
         def log_density(number: int, coordinate: float) -> float:

@@ -6,7 +6,7 @@ none of them is an exact Gibbs step where there is a beam.
 """
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -49,11 +49,7 @@ class PixelLikelihood:
             ]
             for row in rows
         ]
-        self._owners, self._weights, self._amplitudes = (
-            patches.owners(rings),
-            weights,
-            smoothed.amplitudes[rows],
-        )
+        self._rings, self._weights, self._amplitudes = rings, weights, smoothed.amplitudes[rows]
         self._data = smoothed.residuals[:, rows] + self._mixing(None) * self._amplitudes
         self._offsets: np.ndarray | float = 0.0
         if patches.parameter.refit_offsets and rows[0] == 0:
@@ -78,30 +74,28 @@ class PixelLikelihood:
 
     def _mixing(self, values: np.ndarray | None) -> np.ndarray:
         """Return g F, (bands, rows, npix), at these values of the patches or at the state's."""
-        mixing = np.empty(self._weights.shape)
-        for number, (row, arguments) in enumerate(zip(self._patches.rows, self._arguments, strict=True)):
+        patches, mixing = self._patches, np.empty(self._weights.shape)
+        for number, (row, arguments) in enumerate(zip(patches.rows, self._arguments, strict=True)):
             arguments = list(arguments)
-            spread: Any = ...
-            if values is not None and values.size == 1:
+            by_region = False
+            if values is not None and patches.is_whole_sky:
                 arguments[self._place] = float(values[0])
             elif values is not None:
                 others = arguments[: self._place] + arguments[self._place + 1 :]
-                by_patch = self._patches.group.layout == "pixreg" and not any(map(np.ndim, others))
-                arguments[self._place], spread = (
-                    (values, self._owners) if by_patch else (values[self._owners], spread)
-                )
+                by_region = patches.group.layout == "pixreg" and not any(map(np.ndim, others))
+                arguments[self._place] = values if by_region else patches.spread(values, self._rings)
             for band, response in enumerate(self._responses):
-                mixing[band, number] = np.asarray(self._emission.mixings[row](response, *arguments))[spread]
+                factors = self._emission.mixings[row](response, *arguments)
+                mixing[band, number] = patches.spread(factors, self._rings) if by_region else factors
         return self._gains * mixing
 
     def _slope(self, values: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         patches = self._patches
         steps = 1e-5 * (patches.high - patches.low) * np.where(2 * values < patches.low + patches.high, 1, -1)
-        return (self._mixing(values + steps) - mixing) / steps[self._owners]
+        return (self._mixing(values + steps) - mixing) / patches.spread(steps, self._rings)
 
     def _by_patch(self, pixels: np.ndarray) -> np.ndarray:
-        sums = np.bincount(self._owners, pixels.sum(axis=0), self._patches.free.size).astype(float)
-        return self._emission.rings.team.sum(sums)
+        return self._patches.add_up(pixels.sum(axis=0), self._rings)
 
     def _fit(self, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the data, the amplitudes that are used, and A, which is 1 where nothing is seen."""
@@ -140,10 +134,9 @@ def draw_from_prior(patches: Patches, generator: np.random.Generator | None) -> 
     """Return a draw of every patch from its prior, or without a generator the prior's peak."""
     if generator is None:
         return np.clip(patches.means, patches.low, patches.high)
-    count = patches.free.size
-    return draw_by_inversion(
-        patches.log_prior, np.full(count, patches.low), patches.high, generator.random(count)
-    )
+    layout = patches.layout
+    lows, uniforms = np.full(layout.size, patches.low), layout.random(generator.random)
+    return draw_by_inversion(patches.log_prior, lows, patches.high, uniforms, add_up=layout.sum)
 
 
 def draw_by_pixel_fit(
@@ -162,8 +155,9 @@ def draw_by_pixel_fit(
         lambda grid: np.stack([log_density(trial) for trial in grid.T], axis=1),
         np.full(values.size, patches.low),
         patches.high,
-        None if generator is None else generator.random(values.size),
+        None if generator is None else patches.layout.random(generator.random),
         points=65,
+        add_up=patches.layout.sum,
     )
 
 
@@ -178,9 +172,9 @@ def _metropolis(
     current = log_density(values)
     for step in range(_METROPOLIS_STEPS):
         reach = ((patches.high - patches.low) / widths) ** generator.random() if step % 3 == 0 else 2.4
-        trial = values + reach * widths * generator.standard_normal(values.size)
+        trial = values + reach * widths * patches.layout.random(generator.standard_normal)
         trial = np.where((patches.low <= trial) & (trial <= patches.high), trial, values)
         proposed = log_density(trial)
-        accepted = np.log(generator.random(values.size)) < proposed - current
+        accepted = np.log(patches.layout.random(generator.random)) < proposed - current
         values, current = np.where(accepted, trial, values), np.where(accepted, proposed, current)
     return values

@@ -38,10 +38,13 @@ def regraded(maps: np.ndarray, source: RingLayout, target: RingLayout) -> np.nda
 
 @lru_cache(maxsize=32)
 def read_local_mask(path: Path | None, rings: RingLayout, nmaps: int) -> np.ndarray:
-    """Return this rank's part of a mask of any nside, ``(nmaps, npix)``. It is shared: do not change it."""
+    """Return this rank's part of a mask of any nside, ``(nmaps, npix)``. Collective.
+
+    It is shared: do not change it.
+    """
     if path is None:
         return np.ones((nmaps, rings.npix), bool)
-    return rings.scatter(fits.read_mask(path, rings.nside, nmaps, regrade=True))
+    return rings.load(lambda: fits.read_mask(path, rings.nside, nmaps, regrade=True))
 
 
 @dataclass(frozen=True)
@@ -59,15 +62,12 @@ def smoothed_maps(
     model: "SkyModel", state: SkyState, maps: Mapping[str, BandMap], label: str, patches: Patches
 ) -> SmoothedMaps:
     """Return the maps that can tell about these patches of a component's parameter."""
-    component, scale = model.diffuse[label], patches.scale
+    component, rings = model.diffuse[label], patches.grid
     chosen = [data for data in maps.values() if _takes_part(data, label, patches)]
     if not chosen:
         raise InputError(
             f"component {label}: no band with data lies in the frequency range of a parameter's fit"
         )
-    rings = ring_layout(
-        min(scale.nside, component.rings.nside) if scale else component.rings.nside, model.team
-    )
     beam, nmaps = _common_beam([data.band for data in chosen], patches, component.nmaps), component.nmaps
     residuals, weights = np.zeros((2, len(chosen), nmaps, rings.npix))
     for data, residual, weight in zip(chosen, residuals, weights, strict=True):
@@ -130,6 +130,6 @@ def _weights(own: np.ndarray, band: Band, patches: Patches, rings: RingLayout) -
         return regraded(own, band.rings, rings) * (band.rings.total / rings.total)
     assert patches.scale is not None
     grid = ring_layout(patches.scale.nside, band.team)
-    rms = grid.scatter(np.nan_to_num(fits.read_map(choice, grid.nside, len(own), pad=True)))
+    rms = grid.load(lambda: np.nan_to_num(fits.read_map(choice, grid.nside, len(own), pad=True)))
     given = regraded(np.where(rms > 0, rms, np.inf) ** -2.0, grid, rings) * (grid.total / rings.total)
     return given * (regraded((own > 0) * 1.0, band.rings, rings) >= 0.5)

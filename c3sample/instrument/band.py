@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import isqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,13 @@ if TYPE_CHECKING:
 # Bands and components of one resolution share their index arrays, which are as large as a map.
 ring_layout = lru_cache(maxsize=32)(RingLayout)
 alm_layout = lru_cache(maxsize=64)(AlmLayout)
+
+
+def load_at_own_nside(read: Callable[[], np.ndarray], team: Team) -> tuple[RingLayout, np.ndarray]:
+    """Like `RingLayout.load`, for maps whose nside only their file knows. Return their layout too."""
+    whole = team.kept_on_root(read)
+    rings = ring_layout(team.broadcast(0 if whole is None else isqrt(whole.shape[-1] // 12)), team)
+    return rings, rings.deal(whole)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,9 +113,9 @@ def _bandpasses(run: RunSettings, band: BandSettings) -> tuple[Bandpass, tuple[B
 
 
 def load_band(settings: "Settings", band: BandSettings, team: Team) -> Band:
-    """Read a band's beam, mask and bandpasses."""
+    """Read a band's beam, mask and bandpasses. Collective."""
     rings, run = ring_layout(band.nside, team), settings.run
-    mask = rings.scatter(band_files.read_mask(band))
+    mask = rings.load(lambda: band_files.read_mask(band))
     mask[0] &= not run.only_polarization
     window = band_files.read_window(band)
     bandpass, detector_bandpasses = _bandpasses(run, band)
@@ -119,7 +127,7 @@ def load_band(settings: "Settings", band: BandSettings, team: Team) -> Band:
         window=window,
         beam=band_files.read_beam(band) * window,
         mask=mask,
-        extra_variance=rings.scatter(band_files.read_regularisation(band))
+        extra_variance=rings.load(lambda: band_files.read_regularisation(band))
         if band.regularisation_file
         else None,
         bandpass=bandpass,

@@ -90,9 +90,8 @@ def _qu_root(band: Band) -> np.ndarray:
 
 
 def _dense_map(band: Band, values: np.ndarray, keep: np.ndarray, streams: Streams) -> BandMap:
-    roots: list[np.ndarray] = []
-    band.team.on_root(lambda: roots.append(_qu_root(band)))
-    noise = DenseQUNoise.from_root_rank(band.rings, roots.pop() if roots else None).restricted(keep)
+    noise = DenseQUNoise.from_root_rank(band.rings, band.team.kept_on_root(lambda: _qu_root(band)))
+    noise = noise.restricted(keep)
     if band.extra_variance is not None:
         values = _with_noise(band, values, band.extra_variance, streams.child("given"))
         noise = noise.widened(band.extra_variance)
@@ -102,12 +101,12 @@ def _dense_map(band: Band, values: np.ndarray, keep: np.ndarray, streams: Stream
 def load_band_map(band: Band, streams: Streams) -> BandMap:
     """Read the map and the noise of a map-only band. ``streams`` gives its regularisation noise."""
     settings = band.settings
-    values = band.rings.scatter(band_files.read_values(settings))
+    values = band.rings.load(lambda: band_files.read_values(settings))
     keep = band.mask & (values != 0)
     if settings.noise_format == "QUcov":
         data = _dense_map(band, values, keep, streams)
     else:
-        weights = band.rings.scatter(band_files.read_weights(settings)) * keep
+        weights = band.rings.load(lambda: band_files.read_weights(settings)) * keep
         values, white = _regularised(band, values, PixelNoise(band.rings, weights), streams)
         data = BandMap(band, values, white if settings.lcut is None else ProjectedNoise(white, settings.lcut))
     if not data.noise.count and not band.run.only_polarization:

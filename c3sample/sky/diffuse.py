@@ -10,7 +10,7 @@ import numpy as np
 
 from c3sample.chain.writer import Record
 from c3sample.config.component import ComponentSettings
-from c3sample.instrument.band import Band, alm_layout, ring_layout
+from c3sample.instrument.band import Band, alm_layout, load_at_own_nside, ring_layout
 from c3sample.instrument.bandpass import Response
 from c3sample.sky.component_files import read_amplitude_map
 from c3sample.sky.indices import IndexModel
@@ -18,7 +18,7 @@ from c3sample.sky.linear import describe, read_dataset
 from c3sample.sky.lines import LineModel
 from c3sample.sky.spectrum import Prior, SpectrumModel
 from c3sample.sky.state import SkyState
-from c3sample.sphere.layout import AlmLayout
+from c3sample.sphere.layout import AlmLayout, RingLayout
 from c3sample.sphere.transform import adjoint, synthesize
 from c3store.errors import InputError
 from c3store.team import Team
@@ -29,12 +29,10 @@ if TYPE_CHECKING:
 _MOST_ANALYSIS_PASSES = 20
 
 
-def analyse(whole: np.ndarray, alms: AlmLayout) -> np.ndarray:
-    """Return this rank's a_lm of whole maps of any nside, fitted by iteration up to l = 3 nside - 1."""
+def analyse(maps: np.ndarray, rings: RingLayout, alms: AlmLayout) -> np.ndarray:
+    """Return this rank's a_lm of maps of any nside, fitted by iteration up to l = 3 nside - 1."""
     team = alms.team
-    rings = ring_layout(isqrt(whole.shape[1] // 12), team)
     fitted = alm_layout(min(alms.lmax, 3 * rings.nside - 1), team)
-    maps = rings.scatter(whole)
     alm = rings.pixel_area * adjoint(maps, fitted, rings)
     for _ in range(_MOST_ANALYSIS_PASSES):
         step = rings.pixel_area * adjoint(maps - synthesize(alm, fitted, rings), fitted, rings)
@@ -72,7 +70,8 @@ class DiffuseComponent:
         return np.where(self.alms.l >= lowest[:, None], alm, 0.0)
 
     def _read(self, path: Path) -> np.ndarray:
-        return self._present(analyse(read_amplitude_map(path, self.settings), self.alms))
+        rings, maps = load_at_own_nside(lambda: read_amplitude_map(path, self.settings), self.alms.team)
+        return self._present(analyse(maps, rings, self.alms))
 
     def is_seen_by(self, band: Band) -> bool:
         return band.sees(self.label)
@@ -96,10 +95,11 @@ class DiffuseComponent:
         return Prior(**arrays)
 
     def _from_sample(self, sample: Mapping[str, np.ndarray]) -> np.ndarray | None:
-        """Return a sample's a_lm, cut or padded to this lmax and these fields."""
         path = next((p for p in (f"restart/{self.label}/alm", f"{self.label}/amp_alm") if p in sample), None)
-        if path is None:
-            return None
+        return None if path is None else self._present(self.alms.load(lambda: self._whole_alm(sample, path)))
+
+    def _whole_alm(self, sample: Mapping[str, np.ndarray], path: str) -> np.ndarray:
+        """Return a sample's a_lm, cut or padded to this lmax and these fields."""
         given = np.atleast_2d(read_dataset(sample, path))
         if given.ndim != 2 or len(given) not in (1, 3) or isqrt(given.shape[1]) ** 2 != given.shape[1]:
             raise InputError(
@@ -108,7 +108,7 @@ class DiffuseComponent:
         whole = np.zeros((self.nmaps, self.alms.total))
         shared = np.s_[: min(len(given), self.nmaps), : min(given.shape[1], self.alms.total)]
         whole[shared] = given[shared]
-        return self._present(self.alms.scatter(whole))
+        return whole
 
     def _with(self, state: SkyState, alm: np.ndarray, spectrum: Any, parameters: Any) -> SkyState:
         state = state.updated("amplitudes", self.label, alm).updated("spectra", self.label, spectrum)

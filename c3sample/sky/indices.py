@@ -3,9 +3,11 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -28,7 +30,7 @@ Field = float | np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class IndexState:
-    """``fields`` holds each parameter's Stokes rows; ``values`` what is drawn, by parameter and group."""
+    """``fields`` holds each parameter's Stokes rows; ``values`` what is drawn, as `Patches.layout` has it."""
 
     fields: Mapping[str, tuple[Field, ...]]
     values: Mapping[tuple[str, int], np.ndarray]
@@ -56,6 +58,19 @@ def checked_map(maps: np.ndarray, settings: ParameterSettings, source: str) -> n
             f"{settings.low:g} and {settings.high:g} (PRIOR_UNI_LOW and HIGH)"
         )
     return maps
+
+
+def _row_forms(maps: np.ndarray, nmaps: int, default: float) -> list[float | Literal["varies", "repeats"]]:
+    """Tell how to keep each Stokes row of float32 maps. They can only round the default, so look for that."""
+    forms: list[float | Literal["varies", "repeats"]] = []
+    for row in range(nmaps):
+        if row and (row >= len(maps) or np.array_equal(maps[row], maps[row - 1])):
+            forms.append("repeats")
+        elif np.ptp(maps[row]):
+            forms.append("varies")
+        else:
+            forms.append(default if maps[row, 0] == np.float32(default) else float(maps[row, 0]))
+    return forms
 
 
 class IndexModel:
@@ -148,43 +163,57 @@ class IndexModel:
         state = IndexState(fields, {})
         for name, patches in self.patches.items():
             values = patches.average(fields[name[0]][patches.rows[0]])
-            path = self._values_path(name)
-            if init is not None and path in init and init[path].shape == values.shape:
-                values = np.clip(init[path], patches.low, patches.high)
+            if init is not None and self._has_values(init, name):
+                values = np.clip(self._load_values(init, name), patches.low, patches.high)
             state = self.with_values(state, name, values)
         return state
+
+    def _has_values(self, sample: Mapping[str, np.ndarray], name: tuple[str, int]) -> bool:
+        path, total = self._values_path(name), self.patches[name].layout.total
+        return self.rings.team.on_root(lambda: path in sample and sample[path].shape == (total,))
+
+    def _load_values(self, sample: Mapping[str, np.ndarray], name: tuple[str, int]) -> np.ndarray:
+        return self.patches[name].layout.load(lambda: sample[self._values_path(name)])
 
     def _start_fields(
         self, parameter: SedParameter, init: Mapping[str, np.ndarray] | None
     ) -> tuple[Field, ...]:
         settings, path = self.parameters[parameter.key], f"{self.label}/{parameter.dataset}_map"
         file: Path | None = settings.region_start or settings.input_map
-        if init is not None and path in init:
-            maps = checked_map(init[path], settings, f"{init}, {path}")
+
+        def from_sample(sample: Mapping[str, np.ndarray]) -> np.ndarray:
+            maps = checked_map(sample[path], settings, f"{sample}, {path}")
             if not settings.is_sampled and not file and not np.allclose(maps, settings.default, rtol=1e-6):
                 log.warning("%s is held at the initial sample's value, not at %g", path, settings.default)
-        elif file is not None:
-            maps = checked_map(read_map(file), settings, str(file))
-        else:
-            return (settings.default,) * self.nmaps
+            return maps
+
+        if init is not None and path in init:
+            return self._fields(lambda: self._regraded(from_sample(init)), settings)
+        if file is not None:
+            return self._fields(
+                lambda: self._regraded(checked_map(read_map(file), settings, str(file))), settings
+            )
+        return (settings.default,) * self.nmaps
+
+    def _regraded(self, maps: np.ndarray) -> np.ndarray:
         if maps.shape[1] != self.rings.total:
             # Importing healpy loads pyplot, which takes a sixth of a job's start.
             import healpy
 
             maps = np.atleast_2d(healpy.ud_grade(maps, self.rings.nside))
-        return self._fields(maps.astype(np.float32), settings)
+        return maps.astype(np.float32)
 
-    def _fields(self, maps: np.ndarray, settings: ParameterSettings) -> tuple[Field, ...]:
-        """Turn whole float32 maps into rows. The default value, which they can only round, is recognised."""
+    def _fields(self, read: Callable[[], np.ndarray], settings: ParameterSettings) -> tuple[Field, ...]:
+        """Turn the whole float32 maps that rank 0 reads into rows."""
+        team = self.rings.team
+        maps = team.kept_on_root(read)
+        forms = team.broadcast([] if maps is None else _row_forms(maps, self.nmaps, settings.default))
         rows: list[Field] = []
-        for row in range(self.nmaps):
-            if row and (row >= len(maps) or np.array_equal(maps[row], maps[row - 1])):
-                rows.append(rows[-1])
-            elif np.ptp(maps[row]):
-                rows.append(self.rings.scatter(maps[row]).astype(float))
+        for row, form in enumerate(forms):
+            if form == "varies":
+                rows.append(self.rings.deal(None if maps is None else maps[row]).astype(float))
             else:
-                value = float(maps[row, 0])
-                rows.append(settings.default if maps[row, 0] == np.float32(settings.default) else value)
+                rows.append(rows[-1] if form == "repeats" else form)
         return tuple(rows)
 
     def _values_path(self, name: tuple[str, int]) -> str:
@@ -193,17 +222,22 @@ class IndexModel:
 
     def restore(self, sample: Mapping[str, np.ndarray]) -> IndexState:
         fields = {
-            p.key: self._fields(sample[f"{self.label}/{p.dataset}_map"], self.parameters[p.key])
+            p.key: self._fields(
+                partial(sample.__getitem__, f"{self.label}/{p.dataset}_map"), self.parameters[p.key]
+            )
             for p in self.sed.parameters
         }
         state = IndexState(fields, {})
         for name in self.patches:
-            state = self.with_values(state, name, sample[self._values_path(name)])
+            state = self.with_values(state, name, self._load_values(sample, name))
         return state
 
     def record(self, state: IndexState) -> dict[str, np.ndarray]:
         """Return each parameter's map, and the drawn values in full precision; whole on rank 0."""
-        record = {self._values_path(name): values for name, values in state.values.items()}
+        record = {
+            self._values_path(name): self.patches[name].layout.collect(values)
+            for name, values in state.values.items()
+        }
         for parameter in self.sed.parameters:
             rows = np.array(
                 [np.broadcast_to(row, self.rings.npix) for row in state.fields[parameter.key]], "f4"

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,6 +57,7 @@ class SkyModel:
             if isinstance(c, TemplateComponent) and c.settings.type == "md"
         ]
         self._zero_levels = [level for c in self.diffuse.values() for level in self._set_zero_levels(c)]
+        self._spread_tuning = {f"{label}/alm": component.alms for label, component in self.diffuse.items()}
         self._spaces: dict[tuple[str, ...], Space] = {}
         self._amplitudes = AmplitudeSampler(self)
 
@@ -122,7 +124,10 @@ class SkyModel:
         state = calibration.restore_calibration(list(self.bands.values()), sample)
         for component in self.components.values():
             state = component.restore(state, sample)
-        tuning = {path.removeprefix(_TUNING): sample[path] for path in sample if path.startswith(_TUNING)}
+        tuning = {}
+        for path in (path for path in sample if path.startswith(_TUNING)):
+            name, read = path.removeprefix(_TUNING), partial(sample.__getitem__, path)
+            tuning[name] = self._spread_tuning[name].load(read) if name in self._spread_tuning else read()
         return dataclasses.replace(state, tuning=tuning)
 
     def record(self, state: SkyState) -> Record:
@@ -130,7 +135,10 @@ class SkyModel:
         record = calibration.record_calibration(state)
         for component in self.components.values():
             record |= component.record(state)
-        return record | {_TUNING + name: np.asarray(values) for name, values in state.tuning.items()}
+        for name, values in state.tuning.items():
+            alms = self._spread_tuning.get(name)
+            record[_TUNING + name] = np.asarray(values) if alms is None else alms.collect(values)
+        return record
 
     def parameters(self) -> dict[str, Any]:
         """Return the chain's ``parameters`` group; frequencies are in Hz there."""

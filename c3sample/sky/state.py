@@ -26,7 +26,7 @@ class SkyState:
     noise_scales: Mapping[str, float] = field(default_factory=dict)
     """By band: the factor on its noise rms."""
     tuning: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Tuned proposals, the same on every rank."""
+    """Tuned proposals, the same on every rank, but for ``<component>/alm``: this rank's reference a_lm."""
 
     def updated(self, name: str, label: str, value: Any) -> "SkyState":
         """Return this state with one entry of the mapping ``name`` replaced."""

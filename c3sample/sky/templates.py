@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -130,6 +130,6 @@ def load_templates(settings: ComponentSettings, bands: Sequence[Band]) -> Templa
     maps = []
     for label, pair in zip(table.bands, names, strict=True):
         band = by_label[label]
-        whole = files.read_template_map(pair, band.rings.nside, min(settings.nmaps, band.nmaps))
-        maps.append(band.rings.scatter(whole)[None])
+        read = partial(files.read_template_map, pair, band.rings.nside, min(settings.nmaps, band.nmaps))
+        maps.append(band.rings.load(read)[None])
     return TemplateComponent(settings, table, maps)

@@ -1,13 +1,12 @@
 """Monopole and dipole priors, as linear conditions on a component's temperature a_lm."""
 
 from dataclasses import dataclass
-from math import isqrt
 from pathlib import Path
 
 import numpy as np
 
 from c3sample.config.zero_level import DipolePrior, MonopolePrior
-from c3sample.instrument.band import alm_layout, ring_layout
+from c3sample.instrument.band import alm_layout, load_at_own_nside, ring_layout
 from c3sample.instrument.band_files import gaussian_beam
 from c3sample.sky.component_files import read_tracer, unit_vectors
 from c3sample.sky.diffuse import DiffuseComponent
@@ -31,9 +30,7 @@ class Constraint:
 def _mask(component: DiffuseComponent, path: Path | None) -> tuple[RingLayout, np.ndarray]:
     if path is None:
         return component.rings, np.ones(component.rings.npix, bool)
-    whole = fits.read_mask(path)[0]
-    rings = ring_layout(isqrt(whole.size // 12), component.rings.team)
-    return rings, rings.scatter(whole)
+    return load_at_own_nside(lambda: fits.read_mask(path)[0], component.rings.team)
 
 
 def _functional(
@@ -82,7 +79,7 @@ class TracerIntercept:
         nside, fwhm, *thresholds = prior.numbers
         self._label, rings = component.label, ring_layout(int(nside), component.rings.team)
         self._team = rings.team
-        tracer = rings.scatter(read_tracer(prior))
+        tracer = rings.load(lambda: read_tracer(prior))
         patterns = np.array([np.ones(rings.npix), tracer])
         weights = [
             _fit_weights(rings, tracer <= limit, patterns, f"{prior.file}, threshold {limit:g}")[0]

@@ -1,5 +1,6 @@
 """How maps and a_lm are spread over ranks: maps by HEALPix ring, a_lm by m."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import ducc0
@@ -43,9 +44,21 @@ class _Layout:
 
     def scatter(self, whole: np.ndarray) -> np.ndarray:
         """Return this rank's part of a whole field ``(..., total)`` that every rank has."""
+        return self._take(whole, self._places)
+
+    def _take(self, whole: np.ndarray, places: np.ndarray) -> np.ndarray:
         if whole.shape[-1] != self.total:
             raise ValueError(f"a field of {whole.shape[-1]} values does not fit a layout of {self.total}")
-        return np.take(whole, self._places, axis=-1)
+        return np.take(whole, places, axis=-1)
+
+    def deal(self, whole: np.ndarray | None) -> np.ndarray:
+        """Return this rank's part of a whole field that only rank 0 has. This undoes `collect`."""
+        places = self.team.gather(self._places)
+        return self.team.deal([] if whole is None else [self._take(whole, theirs) for theirs in places])
+
+    def load(self, read: Callable[[], np.ndarray]) -> np.ndarray:
+        """Return this rank's part of a whole field, which rank 0 alone reads."""
+        return self.deal(self.team.kept_on_root(read))
 
     def gather(self, part: np.ndarray) -> np.ndarray:
         """Return the whole field ``(..., total)`` on every rank."""

@@ -178,8 +178,10 @@ class TodBand:
         white = self.noise_centres[..., 0]
         np.copyto(white, self.inspection.levels, where=np.isnan(white))
 
-    def assemble(self, part: np.ndarray) -> np.ndarray:
-        """Return ``(ndet, all scans, ...)`` on every rank, from each rank's ``(ndet, own scans, ...)``."""
-        whole = np.zeros((len(part), len(self.table), *part.shape[2:]), part.dtype)
-        whole[:, self.own] = part
-        return self.team.sum(whole)
+    def collect(self, part: np.ndarray) -> np.ndarray:
+        """Turn ``(ndet, own scans, ...)`` into all scans on rank 0, and into none on the others."""
+        parts = self.team.gather((self.own, part))
+        whole = np.empty((len(part), len(self.table) if parts else 0, *part.shape[2:]), part.dtype)
+        for rows, values in parts:
+            whole[:, rows] = values
+        return whole

@@ -25,8 +25,8 @@ _TEMPLATES = 2 + len(DIPOLE_AXES)
 class CalibrationSums:
     """The sums over all ranks, and the state with the pass's rejections.
 
-    ``grams`` ``(ndet, nscan, T + 1, T + 1)`` are the products of the residual and the templates under N^-1,
-    and ``spike`` ``(ndet, bins, 2)`` is as in `spike.add_sums`.
+    ``grams`` ``(ndet, nscan, T + 1, T + 1)`` are the products of the residual and the templates under N^-1.
+    Only rank 0 has them; elsewhere nscan is 0. ``spike`` ``(ndet, bins, 2)`` is as in `spike.add_sums`.
     """
 
     grams: np.ndarray
@@ -97,4 +97,4 @@ def gather_sums(
         batches = band.scans.batches(state.reasons[detector] == Reason.ACCEPTED)
         for sums in clock.map(band.team, "gain", task, batches):
             spike_sums[detector] += sums
-    return CalibrationSums(band.assemble(grams), band.team.sum(spike_sums), state)
+    return CalibrationSums(band.collect(grams), band.team.sum(spike_sums), state)

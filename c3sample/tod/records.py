@@ -1,6 +1,7 @@
 """A TOD band's datasets in a chain sample, written and read back."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -28,11 +29,9 @@ def _columns(band: TodBand, values: np.ndarray, fill: float | None = None) -> np
 
 
 def _scan_datasets(band: TodBand, state: TodState) -> Record:
-    parts = band.team.gather((band.own, state.xi, state.reasons, state.chisq))
-    if not parts:
+    xi, reasons, chisq = (band.collect(part) for part in (state.xi, state.reasons, state.chisq))
+    if not band.team.is_root:
         return {}
-    order = np.argsort(np.concatenate([part[0] for part in parts]))
-    xi, reasons, chisq = (np.concatenate([part[k] for part in parts], axis=1)[:, order] for k in (1, 2, 3))
     rejected = _columns(band, reasons, Reason.NOT_IN_RUN)
     return {
         "gain": _columns(band, state.gain.gain),
@@ -89,25 +88,27 @@ STATE_NAMES = ("gain", "xi_n", "accept", "rejected", "chisq", "gain_drift", "gai
 def restore(band: TodBand, sample: Sample) -> tuple[TodState, BandMap | None]:
     """Return exactly the state that `record` saved, and the map if it was saved too. Collective."""
     saved = read_datasets(sample, f"tod/{band.label}/", STATE_NAMES)
-    restart = read_datasets(
-        sample, f"restart/tod/{band.label}/", ("shift_reference", "values", "weights", "solution")
-    )
+    prefix = f"restart/tod/{band.label}/"
     columns, own = band.table.ids - 1, band.scans.ids - 1
     if (
         columns[-1] >= saved["rejected"].shape[1]
         or (saved["rejected"][:, columns] == Reason.NOT_IN_RUN).any()
     ):
         raise InputError(f"{band.settings.filelist}: has scans that {sample} was drawn without")
-    scatter = band.band.rings.scatter
+    maps = {
+        name: band.band.rings.load(partial(sample.__getitem__, prefix + name))
+        for name in ("values", "weights", "solution")
+        if prefix + name in sample
+    }
     state = TodState(
         gain=band.gains.restore(saved["gain"][:, columns], saved),
         xi=np.ascontiguousarray(np.moveaxis(saved["xi_n"][..., own], 0, -1)),
         reasons=np.where(band.inspection.reasons > 0, band.inspection.reasons, saved["rejected"][:, own]),
         chisq=np.ascontiguousarray(saved["chisq"][:, own]),
         wave=saved.get("1Hz_wave", np.zeros((len(band.detectors), 0))),
-        shift_reference=restart.get("shift_reference"),
-        solution=scatter(restart["solution"]) if "solution" in restart else None,
+        shift_reference=sample.get(prefix + "shift_reference"),
+        solution=maps.get("solution"),
     )
-    if "values" not in restart:
+    if "values" not in maps:
         return state, None
-    return state, BandMap.from_blocks(band.band, scatter(restart["values"]), scatter(restart["weights"]))
+    return state, BandMap.from_blocks(band.band, maps["values"], maps["weights"])

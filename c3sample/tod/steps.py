@@ -49,11 +49,12 @@ def report_rejections(band: TodBand, reasons: np.ndarray, before: np.ndarray | N
     news = reasons if before is None else np.where(reasons == before, 0, reasons).astype(reasons.dtype)
     accepted, changed = band.team.sum(np.array([np.sum(reasons == Reason.ACCEPTED), np.count_nonzero(news)]))
     if changed:
-        whole = band.assemble(news)
+        whole = band.collect(news)
         if band.team.is_root:
             selection.report(band.label, band.settings.detectors, band.table.ids, whole)
     if not accepted:
-        causes = "; ".join(selection.REASONS[Reason(code)] for code in np.unique(band.assemble(reasons)))
+        codes = np.unique(np.concatenate(band.team.allgather(np.unique(reasons))))
+        causes = "; ".join(selection.REASONS[Reason(code)] for code in codes)
         raise InputError(f"{band.settings.filelist}: every scan of band {band.label} is rejected ({causes})")
 
 
@@ -96,8 +97,8 @@ def rough_map(band: TodBand, state: TodState, streams: Streams, clock: BandClock
     values = np.zeros((nmaps, band.band.rings.npix))
     values[0] = SOLAR_DIPOLE @ band.band.rings.vectors()
     calibration = gather_sums(band, RoughSkies(values, SOLAR_DIPOLE), state, streams, clock)
-    gains = band.gains.rough(state.gain, calibration.grams)
-    share = _dipole_share(calibration.grams, state.gain.gain, gains.gain)
+    gains = band.team.on_root(lambda: band.gains.rough(state.gain, calibration.grams))
+    share = band.team.on_root(lambda: _dipole_share(calibration.grams, state.gain.gain, gains.gain))
     state, values = replace(calibration.state, gain=gains), share * values
     for request in _COLD_ROUNDS:
         sums = bin_residuals(band, RoughSkies(values, share * SOLAR_DIPOLE), state, request, streams, clock)

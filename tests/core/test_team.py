@@ -25,6 +25,8 @@ COLLECTIVES = """
     parts = team.exchange([np.full(7, 10.0 * team.rank + peer) for peer in range(4)], [(7,)] * 4)
     assert (np.array(parts).T == 10 * np.arange(4) + team.rank).all()
     assert team.split(team.rank % 2).allgather(team.rank) == [team.rank % 2, team.rank % 2 + 2]
+    assert team.deal(list("abcd") if team.is_root else []) == "abcd"[team.rank]
+    assert team.kept_on_root(lambda: "large") == ("large" if team.is_root else None)
     node = team.node()
     shared = node.shared_zeros((node.size,), float)
     shared[node.rank] = node.rank + 1

@@ -47,12 +47,13 @@ def component(label, type, spectrum=None, nside=2, lmax=4, polarization=True, nu
     )
 
 
-def model(bands, components, team=None, run=None, **solver):
+def model(bands, components, team=None, run=None, scales=(), **solver):
     team = team or Team()
     settings = Settings(
         run=run or RunSettings(),
         bands=tuple(bands),
         components=tuple(components),
+        smoothing_scales=tuple(scales),
         solver=SolverSettings(**solver),
     )
     return SkyModel(settings, [load_band(settings, own, team) for own in bands], team)

@@ -124,7 +124,7 @@ class Problem:
             ),
             ComponentSettings(label="md", type="md", md_file=folder / "md.txt"),
         ]
-        self.model = toy.model(bands, components, team, RunSettings(**run))
+        self.model = toy.model(bands, components, team, RunSettings(**run), scales)
         self.generator = np.random.default_rng(5)
         self.beams = {label: band.beam[:, L].ravel() for label, band in self.model.bands.items()}
         self.weights, self.data, self.maps = {}, {}, {}

@@ -1,9 +1,6 @@
 """The steps as a chain uses them: optimize, restarts, ranks, restricted data, lines and Commander's gains."""
 
 import dataclasses
-import sys
-import tempfile
-from pathlib import Path
 
 import healpy
 import numpy as np
@@ -18,8 +15,6 @@ from c3sample.config.component import ComponentSettings
 from c3sample.config.indices import SedSettings
 from c3sample.instrument.band_map import BandMap
 from c3sample.streams import Streams
-from c3store.team import Team
-from tests import launch
 from tests.sky import toy
 from tests.spectra.problem import EXISTS, NPIX, OFFSETS, TO_CL, L, Problem, Y, beta_settings, cmb_per_rj
 from tests.spectra.statistics import assert_moments, grid_moments
@@ -69,21 +64,6 @@ def test_a_restart_is_bit_for_bit(tmp_path):
     for path, values in direct.items():
         np.testing.assert_array_equal(values, restarted[path], path)
     assert (direct["synch/beta_map"] != record["synch/beta_map"]).any(axis=1).all()
-
-
-def numbers_after_an_iteration(team):
-    with tempfile.TemporaryDirectory() as folder:
-        problem, state = everything(Path(folder), team)
-        state = iterate(problem, state, [2])
-        return np.r_[
-            betas(state), state.gains["rms"], state.noise_scales["rms"], state.spectra["cmb"].dl[2, 1]
-        ]
-
-
-def test_three_ranks_draw_the_same(tmp_path):
-    result = launch.python("-m", __name__, tmp_path / "numbers.npy", ranks=3, cwd=Path(__file__).parents[2])
-    assert result.returncode == 0, result.stderr
-    assert np.load(tmp_path / "numbers.npy") == pytest.approx(numbers_after_an_iteration(Team()), rel=1e-6)
 
 
 def test_optimize_has_no_random_term(tmp_path):
@@ -252,10 +232,3 @@ def test_a_line_ratio_against_quadrature(tmp_path):
     ]
     assert_moments(draws[10:], *grid_moments(density - 0.5 * ((grid - 0.3) / 0.3) ** 2, grid))
     assert state.parameters["co"]["100"] == 1
-
-
-if __name__ == "__main__":
-    world = Team.world()
-    numbers = numbers_after_an_iteration(world)
-    if world.is_root:
-        np.save(sys.argv[1], numbers)

@@ -49,44 +49,51 @@ class GainDraw:
 def draw_gains(
     bands: Mapping[str, BandSums], sky: SkyModel, state: ChainState, streams: Streams, optimize: bool
 ) -> GainDraw:
-    """Draw the gains of all TOD bands. Every rank has all the sums, and makes the same draw.
+    """Draw the gains of all TOD bands. Collective; only rank 0 needs the sums, and it makes every draw.
 
     A band that is calibrated on the orbital dipole alone gets a free factor on its whole sky, which takes
     away all that the sky says about its absolute gain.
     """
-    fits = {
-        label: BandFit(band.model, band.state, band.grams)
-        for label, band in bands.items()
-        if band.grams is not None and band.model.settings.sample
-    }
-    loose = [label for label, fit in fits.items() if fit.model.settings.on_orbital_dipole]
-    for label in loose:
-        _require_orbital_dipole(label, bands[label])
+    team = sky.team
+    fitted = [label for label, band in bands.items() if band.grams is not None and band.model.settings.sample]
+    loose = [label for label in fitted if bands[label].model.settings.on_orbital_dipole]
+    fits: dict[str, BandFit] = {}
 
     def generator(*keys: str) -> np.random.Generator | None:
         return None if optimize else streams.generator("gains", *keys)
 
-    for label, fit in fits.items():
-        fit.draw_drifts(generator("drift", label))
+    def draw_drifts() -> None:
+        for label in loose:
+            _require_orbital_dipole(label, bands[label])
+        for label in fitted:
+            band = bands[label]
+            assert band.grams is not None
+            fits[label] = BandFit(band.model, band.state, band.grams)
+            fits[label].draw_drifts(generator("drift", label))
 
+    team.on_root(draw_drifts)
     # The sky may move only if every TOD band's likelihood is at hand, and need not if no gain depends on it.
-    modes = sky_modes(sky, state, list(fits)) if len(fits) == len(bands) > len(loose) else None
-    density = _joint_density(fits, loose, modes, optimize)
-    if modes is not None and modes.scales and not optimize and not _scale_is_trusted(modes, density):
-        modes = sky_modes(sky, state, list(fits), may_scale=False)
-        density = _joint_density(fits, loose, modes, optimize)
-    # One rank draws, since a last bit that differed between processors could flip an acceptance.
-    drawn, map_gains = sky.team.on_root(lambda: _draw_move(density, modes, generator("sky")))
+    modes = sky_modes(sky, state, fitted) if len(fitted) == len(bands) > len(loose) else None
+    if modes is not None and modes.scales and not optimize:
+        scaling = modes
+        if not team.on_root(lambda: _scale_is_trusted(scaling, _joint_density(fits, loose, scaling, False))):
+            modes = sky_modes(sky, state, fitted, may_scale=False)
 
-    gains = {label: band.state for label, band in bands.items()}
-    factors = dict.fromkeys(bands, 1.0)
-    shared = drawn.size - len(loose)
-    for (label, fit), response in zip(fits.items(), density.responses, strict=False):
-        change = response @ drawn
-        gains[label] = fit.draw_gains(change, generator("walk", label))
-        if label in loose:
-            factors[label] = float((1 + change[0, 0]) / (1 + response[0, 0, :shared] @ drawn[:shared]))
-    return GainDraw(gains, state.sky if modes is None else modes.moved(drawn[:shared], map_gains), factors)
+    def draw() -> tuple[np.ndarray, dict[str, float], dict[str, GainState], dict[str, float]]:
+        density = _joint_density(fits, loose, modes, optimize)
+        drawn, map_gains = _draw_move(density, modes, generator("sky"))
+        gains = {label: band.state for label, band in bands.items()}
+        factors = dict.fromkeys(bands, 1.0)
+        shared = drawn.size - len(loose)
+        for (label, fit), response in zip(fits.items(), density.responses, strict=False):
+            change = response @ drawn
+            gains[label] = fit.draw_gains(change, generator("walk", label))
+            if label in loose:
+                factors[label] = float((1 + change[0, 0]) / (1 + response[0, 0, :shared] @ drawn[:shared]))
+        return drawn[:shared], map_gains, gains, factors
+
+    move, map_gains, gains, factors = team.on_root(draw)
+    return GainDraw(gains, state.sky if modes is None else modes.moved(move, map_gains), factors)
 
 
 def _draw_move(

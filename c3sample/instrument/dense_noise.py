@@ -59,11 +59,12 @@ class DenseQUNoise(MapNoise):
 
     def restricted(self, keep: np.ndarray) -> "DenseQUNoise":
         """Deleting rows and columns of N takes the span of the deleted rows of L out of the others."""
-        kept = keep[1:].ravel()
-        deleted = np.concatenate(self.rings.team.allgather(self._root[~kept & self._root.any(axis=1)]))
-        if not len(deleted):
+        team, kept = self.rings.team, keep[1:].ravel()
+        is_deleted = ~kept & self._root.any(axis=1)
+        if not team.sum(int(is_deleted.sum())):
             return DenseQUNoise(self.rings, self._root, self._rank)
-        span = linalg.orth(deleted.T, rcond=1e-10)
+        deleted = team.gather(self._root[is_deleted])
+        span = team.on_root(lambda: linalg.orth(np.concatenate(deleted).T, rcond=1e-10))
         root = (self._root - (self._root @ span) @ span.T) * kept[:, None]
         return DenseQUNoise(self.rings, root, self._rank - span.shape[1])
 

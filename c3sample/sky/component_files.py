@@ -204,7 +204,7 @@ def _febecop_beam(group: h5py.Group, total: int) -> tuple[np.ndarray, np.ndarray
 
 
 def read_febecop(
-    path: Path, band: str, nside: int, directions: np.ndarray
+    path: Path, band: str, nside: int, directions: np.ndarray, first_number: int = 1
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return each source's RING pixels and its beam there, from the group named after the source's pixel."""
     centres = ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(np.ascontiguousarray(directions))
@@ -212,7 +212,7 @@ def read_febecop(
         with h5py.File(path, "r") as file:
             # Commander's cache of several bands has one level more. A band's label may be a pixel number too.
             root = file[band] if band in file and "indices" not in file[band] else file
-            for number, centre in enumerate(centres, start=1):
+            for number, centre in enumerate(centres, start=first_number):
                 if str(centre) not in root:
                     raise InputError(
                         f"{path}: has no group {centre}, the pixel of source {number} at nside {nside}"

@@ -1,6 +1,6 @@
 """How a band sees point sources: each one's beam at the pixel centres, in 1/sr, as a sparse matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ _FLOOR = 1e-3
 _TRUNCATED = 0.01
 # Pixel centres no longer integrate a beam that is narrower than this many pixels.
 _RESOLVED_FWHM = 1.5
+# Every rank works out whole beams, for this many sources at a time, before it keeps its own pixels.
+_BATCH = 256
 
 
 def harmonic_profile(beam: np.ndarray) -> tuple[Profile, float]:
@@ -67,24 +69,28 @@ def _round_footprints(
     return discs, values
 
 
-def _febecop_footprints(path: Path, band: Band, directions: np.ndarray) -> Footprints:
-    rings = band.rings
-    pixels, values = read_febecop(path, band.label, rings.nside, directions)
-    return pixels, [beam / (beam.sum() * rings.pixel_area) for beam in values]
-
-
-def source_beams(band: Band, directions: np.ndarray) -> sparse.csc_array:
-    """Return ``(rings.npix, sources)``: beams of unit integral at this rank's pixels."""
+def _footprints(band: Band, directions: np.ndarray) -> Iterator[Footprints]:
     path, rings = band.settings.source_beam_file, band.rings
+    batches = {first: directions[first : first + _BATCH] for first in range(0, len(directions), _BATCH)}
     if path is not None and is_hdf5(path):
-        pixels, values = _febecop_footprints(path, band, directions)
+        for first, batch in batches.items():
+            pixels, values = read_febecop(path, band.label, rings.nside, batch, first + 1)
+            yield pixels, [beam / (beam.sum() * rings.pixel_area) for beam in values]
     else:
         profile, radius = harmonic_profile(band.beam[0]) if path is None else _tabulated_profile(path)
-        pixels, values = _round_footprints(rings, directions, profile, radius)
-    sources = np.repeat(np.arange(len(directions), dtype=np.int32), [part.size for part in pixels])
+        yield from (_round_footprints(rings, batch, profile, radius) for batch in batches.values())
+
+
+def _own_pixels(rings: RingLayout, pixels: list[np.ndarray], values: list[np.ndarray]) -> sparse.csc_array:
+    sources = np.repeat(np.arange(len(pixels), dtype=np.int32), [part.size for part in pixels])
     every = np.concatenate(pixels)
     mine = rings.owners(every) == rings.team.rank
     places = np.searchsorted(rings.pixels, every[mine]).astype(np.int32)
     return sparse.csc_array(
-        (np.concatenate(values)[mine], (places, sources[mine])), shape=(rings.npix, len(directions))
+        (np.concatenate(values)[mine], (places, sources[mine])), shape=(rings.npix, len(pixels))
     )
+
+
+def source_beams(band: Band, directions: np.ndarray) -> sparse.csc_array:
+    """Return ``(rings.npix, sources)``: beams of unit integral at this rank's pixels."""
+    return sparse.hstack([_own_pixels(band.rings, *batch) for batch in _footprints(band, directions)], "csc")

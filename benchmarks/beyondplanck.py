@@ -23,6 +23,7 @@ from ducc0 import sht
 
 from benchmarks.amplitudes import hits
 from benchmarks.units import SMALL
+from c3sample.chain.aside import move_aside
 from c3sample.clock import Clock
 from c3sample.compsep import cg
 from c3sample.config.run import load_settings
@@ -73,6 +74,7 @@ def _chain_from_truth(folder: Path, *overrides: str, **simulation: Any) -> Itera
     settings, team = load_settings(folder / "param.txt", [*start, *overrides]), Team()
     with closing(Course(settings, 1, team, False)) as course:
         course.load_state(Model(settings, team))
+        move_aside(settings.run.output_directory)
         course.begin_writing()
         course.state = replace(course.state, iteration=1)
         yield course

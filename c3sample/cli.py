@@ -6,6 +6,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from c3sample.stopping import Stopper, parse_walltime
+
 _OVERRIDE = re.compile(r"--[A-Za-z][A-Za-z0-9_]*=.*", re.DOTALL)
 
 
@@ -45,19 +47,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace, overrides: list[str]) -> int:
-    from c3sample.stopping import Stopper, parse_walltime
-
-    stopper = Stopper(None if arguments.walltime is None else parse_walltime(arguments.walltime))
-    stopper.listen()
+def _run(arguments: argparse.Namespace, overrides: list[str], stopper: Stopper) -> int:
+    if arguments.walltime is not None:
+        stopper.walltime = parse_walltime(arguments.walltime)
     from c3sample import run
 
     return run.main(arguments.param, overrides, arguments.threads, stopper, arguments.accept_changes)
 
 
-def _dispatch(arguments: argparse.Namespace, overrides: list[str]) -> int:
+def _dispatch(arguments: argparse.Namespace, overrides: list[str], stopper: Stopper) -> int:
     if arguments.command == "run":
-        return _run(arguments, overrides)
+        return _run(arguments, overrides, stopper)
     if arguments.command == "check":
         from c3sample.config import check
 
@@ -78,8 +78,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if strays := [word for word in rest if not (takes_overrides and _OVERRIDE.fullmatch(word))]:
         hint = "; write an override as --KEY=value" if takes_overrides else ""
         parser.error(f"unrecognized arguments: {' '.join(strays)}{hint}")
+    stopper = Stopper()
+    if arguments.command == "run":
+        stopper.listen()
     # OpenBLAS would start a thread per core in every rank, as soon as numpy loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from c3store.team import guarded
 
-    return guarded(lambda: _dispatch(arguments, rest), "c3sample")
+    return guarded(lambda: _dispatch(arguments, rest, stopper), "c3sample")

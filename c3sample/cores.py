@@ -2,24 +2,11 @@
 
 import logging
 import os
-from pathlib import Path
 
+from c3sample.cgroups import cpu_quota
 from c3store.team import Team
 
 log = logging.getLogger("c3sample")
-
-
-def _quota_cores() -> float:
-    """Return the cgroup's CPU limit in cores, which containers set in place of an affinity."""
-    root = Path("/sys/fs/cgroup")
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            quota, period = (int(word) for name in files for word in (root / name).read_text().split())
-        except (OSError, ValueError):
-            continue
-        if quota > 0:
-            return quota / period
-    return float("inf")
 
 
 def fair_share(mine: set[int], all_ranks: list[set[int]], quota: float) -> int:
@@ -31,7 +18,7 @@ def fair_share(mine: set[int], all_ranks: list[set[int]], quota: float) -> int:
 def choose_threads(team: Team, requested: int | None) -> int:
     """Return the requested number, or else the rank's share of the cores, at most ``OMP_NUM_THREADS``."""
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    share = fair_share(mine, team.node().allgather(mine), _quota_cores())
+    share = fair_share(mine, team.node().allgather(mine), cpu_quota())
     if requested is None:
         limit = os.environ.get("OMP_NUM_THREADS", "")
         return min(share, int(limit)) if limit.isdigit() and int(limit) else share

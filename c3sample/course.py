@@ -4,14 +4,15 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 from c3sample.chain.maps import SOURCE_MAPS
 from c3sample.chain.products import source_maps, write_products, write_resolved
-from c3sample.chain.reader import CPU_PREFIX, Chain, Sample
+from c3sample.chain.reader import CPU_PREFIX, Chain, Sample, index_path
 from c3sample.chain.writer import ChainWriter, Record
 from c3sample.clock import Clock
 from c3sample.config.run import Settings
@@ -35,6 +36,21 @@ def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[
     ]
 
 
+def _digest(values: Mapping[str, str]) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+@contextmanager
+def _resuming_from(sample: Sample | None) -> Iterator[None]:
+    """Add the way on to an error that says that this sample's file is damaged."""
+    try:
+        yield
+    except InputError as error:
+        if sample is None or not str(error).startswith(f"{sample.file}: is not a readable"):
+            raise
+        raise InputError(f"{error}. Delete that file, and the chain goes on from the sample before") from None
+
+
 class Course:
     """Holds chain ``number``'s lock from its creation until ``close``. Every method is collective."""
 
@@ -43,41 +59,55 @@ class Course:
 
     def __init__(self, settings: Settings, number: int, team: Team, accept_changes: bool) -> None:
         self.number, self._settings, self._team = number, settings, team
+        self._accept_changes = accept_changes
         self._streams = Streams(settings.run.seed).child("chain", number)
-        self._digest = hashlib.sha256(json.dumps(settings.physics, sort_keys=True).encode()).hexdigest()
-        self._latest, self._changes, self._history = team.on_root(lambda: self._open(accept_changes))
+        self._latest, self._recorded, self._changes = team.on_root(self._open)
         self.iteration = self._saved = self._latest.number if self._latest else 0
         self._is_indexed = team.on_root(lambda: self._latest is None or self._writer.lists_all_samples())
-        self.last_seconds = team.on_root(
-            lambda: float(self._latest.attributes.get("wall_seconds", 0.0)) if self._latest else 0.0
-        )
+        self.last_seconds = team.on_root(self._recent_seconds)
 
-    def _open(self, accept_changes: bool) -> tuple[Sample | None, list[str], str]:
+    def _open(self) -> tuple[Sample | None, dict[str, Any], list[str]]:
         self._writer = ChainWriter(self._settings.run.output_directory, self.number)
         try:
-            return self._inspect(accept_changes)
+            return self._inspect()
         except InputError:
             self._writer.close()
             raise
 
-    def _inspect(self, accept_changes: bool) -> tuple[Sample | None, list[str], str]:
-        """Return the sample to resume from, the changes of physics since it, and the earlier changes."""
+    def _inspect(self) -> tuple[Sample | None, dict[str, Any], list[str]]:
+        """Return the sample to resume from, its attributes and the index's, and the changes of physics."""
         latest = self._writer.latest() if self._settings.run.chain_status == "append" else None
         # A chain that holds only its starting point has nothing to keep.
         if latest is None or latest.number == 0:
-            return None, [], ""
-        attributes = Chain(self._writer.index).attributes if self._writer.index.exists() else {}
-        physics = self._settings.physics
-        changes = describe_changes(json.loads(attributes["physics"]) if attributes else physics, physics)
-        if not attributes and latest.attributes.get("physics_digest", self._digest) != self._digest:
+            return None, {}, []
+        index = Chain(self._writer.index).attributes if self._writer.index.exists() else {}
+        with _resuming_from(latest):
+            recorded = {**latest.attributes, **index}
+        return latest, recorded, self._accepted_changes(recorded, "physics", self._settings.physics)
+
+    def _accepted_changes(self, recorded: Mapping[str, Any], name: str, now: Mapping[str, str]) -> list[str]:
+        """Return how the physics or the contents differ from the chain's, if it has a record of them."""
+        changes = []
+        if name in recorded:
+            changes = describe_changes(json.loads(recorded[name]), now)
+        elif recorded.get(f"{name}_digest", _digest(now)) != _digest(now):
             changes = ["some differ, and the index that could say which is missing"]
-        if changes and not accept_changes:
+        if changes and not self._accept_changes:
+            index = index_path(self._settings.run.output_directory, self.number)
+            what = "parameters" if name == "physics" else "data"
             raise InputError(
-                "\n  ".join([f"{self._writer.index}: was drawn with other parameters:", *changes])
+                "\n  ".join([f"{index}: was drawn with other {what}:", *changes])
                 + "\nPass --accept-changes to go on in this chain all the same, "
                 "or --CHAIN_STATUS=new to move it aside and start again"
             )
-        return latest, changes, attributes.get("changes", "")
+        return changes
+
+    def _recent_seconds(self) -> float:
+        """Return the longest of enough iterations to include one with a TOD step."""
+        if self._latest is None:
+            return 0.0
+        samples = [self._latest, *self._writer.recent(self._settings.run.tod_every)]
+        return max(float(sample.attributes.get("wall_seconds", 0.0)) for sample in samples)
 
     def close(self) -> None:
         if self._team.is_root:
@@ -93,29 +123,32 @@ class Course:
 
     def load_state(self, model: Model) -> None:
         self.model = model
-        if self._latest is None:
-            self.state = model.start(self._settings.run.init_chain(self.number).open())
+        self._inputs = {"physics": self._settings.physics, "contents": model.contents}
+        self._digests = {f"{name}_digest": _digest(values) for name, values in self._inputs.items()}
+        self._changes += self._accepted_changes(self._recorded, "contents", model.contents)
         # An earlier job may have accepted the changes, and stopped before it drew a sample.
-        elif self._changes or self._latest.attributes.get("physics_digest", self._digest) != self._digest:
-            state = model.start(self._latest, self._latest.number)
-            self.state = replace(state, sky=replace(state.sky, tuning=tuned_steps(self._latest)))
-        else:
-            self.state = model.restore(self._latest)
+        is_changed = any(self._recorded.get(name, digest) != digest for name, digest in self._digests.items())
+        with _resuming_from(self._latest):
+            if self._latest is None:
+                self.state = model.start(self._settings.run.init_chain(self.number).open())
+            elif self._changes or is_changed:
+                state = model.start(self._latest, self._latest.number)
+                self.state = replace(state, sky=replace(state.sky, tuning=tuned_steps(self._latest)))
+            else:
+                self.state = model.restore(self._latest)
 
     def begin_writing(self) -> None:
         """Touch the chain's files, which waits until all input has been read without fault."""
-        history = self._history + "".join(f"after sample {self.iteration}: {c}\n" for c in self._changes)
+        news = "".join(f"after sample {self.iteration}: {change}\n" for change in self._changes)
         attributes = {
             "code_version": version("c3cmb"),
             "parameter_file": self._settings.resolved_text,
-            "physics": json.dumps(dict(self._settings.physics)),
-            "changes": history,
+            **{name: json.dumps(values) for name, values in self._inputs.items()},
+            "changes": self._recorded.get("changes", "") + news,
         }
         parameters = self.model.sky.parameters()
 
         def begin() -> None:
-            if self._settings.run.chain_status == "new" and (aside := self._writer.move_aside()):
-                log.info("moved the old chain %d to %s", self.number, aside)
             self._writer.begin(parameters, attributes)
             if self.number == 1:
                 write_resolved(self._settings)
@@ -167,6 +200,6 @@ class Course:
         record = self.model.record(self.state, chi_squares)
         record |= source_maps(self._settings, self.model.sky, self.state)
         attributes: dict[str, Any] = {CPU_PREFIX + step: value for step, value in cpu.items()}
-        attributes |= {"wall_seconds": self.last_seconds, "physics_digest": self._digest}
+        attributes |= {"wall_seconds": self.last_seconds, **self._digests}
         self._team.on_root(lambda: write(self.iteration, record, attributes))
         self._saved = self.iteration

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from c3sample.chain.chisq_map import chisq_record
 from c3sample.chain.reader import Sample
 from c3sample.chain.writer import Record
 from c3sample.config.run import Settings
+from c3sample.config.values import whole_fingerprint
 from c3sample.instrument.band import load_band
 from c3sample.instrument.band_map import load_band_map
 from c3sample.sky.model import SkyModel
@@ -21,12 +23,12 @@ from c3store.team import Team
 class Model:
     """The bands, the sky model and the TOD of one parameter file, on one team. Every method is collective."""
 
-    def __init__(self, settings: Settings, team: Team) -> None:
+    def __init__(self, settings: Settings, team: Team, job: Team | None = None) -> None:
         self.settings, self.team = settings, team
         self.bands = [load_band(settings, band, team) for band in settings.bands]
         tod_bands = [band for band in self.bands if band.settings.tod is not None]
         self.sky = SkyModel(settings, self.bands, team)
-        self.tod = TodModel(settings, tod_bands, team)
+        self.tod = TodModel(settings, tod_bands, team, job or team)
         self.tod_labels = [band.label for band in tod_bands]
         # Regularisation noise is part of the data, so all chains share its stream.
         streams = Streams(settings.run.seed).child("map")
@@ -35,6 +37,13 @@ class Model:
             for band in self.bands
             if band.label not in self.tod_labels
         }
+
+    @cached_property
+    def contents(self) -> dict[str, str]:
+        """Checksums of the data that are too slow to read for `Settings.physics`: large files and TOD."""
+        files = self.settings.large_files.items()
+        sums = self.team.on_root(lambda: {key: whole_fingerprint(path) for key, path in files})
+        return sums | {f"TOD of band {label}": f"checksum {x}" for label, x in self.tod.fingerprints.items()}
 
     def start(self, init: Mapping[str, np.ndarray] | None, iteration: int = 0) -> ChainState:
         """Return the parameter file's starting point, with whatever ``init`` holds under the same names."""

@@ -1,10 +1,13 @@
 """``c3sample run``: a job that advances one or more chains."""
 
+import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from c3sample.chain.aside import finish_move, is_moving, move_aside
+from c3sample.chain.writer import ChainWriter
 from c3sample.clock import Clock
 from c3sample.config.check import check_inputs
 from c3sample.config.run import Settings, load_settings
@@ -16,6 +19,8 @@ from c3sample.progress import Progress
 from c3sample.stopping import Stopper, Terminated
 from c3sample.tod.model import prepare_stores
 from c3store.team import Team
+
+log = logging.getLogger("c3sample")
 
 
 def share_chains(chains: int, rank: int, ranks: int) -> list[int]:
@@ -33,6 +38,17 @@ def _checked_settings(path: Path, overrides: Sequence[str]) -> Settings:
     return settings
 
 
+def _finish_interrupted_move(folder: Path) -> None:
+    if is_moving(folder):
+        with closing(ChainWriter(folder, 1)):
+            log.info("finished moving the old chains to %s", finish_move(folder))
+
+
+def _make_room(folder: Path) -> None:
+    if aside := move_aside(folder):
+        log.info("moved the old chains to %s", aside)
+
+
 def main(
     path: Path, overrides: Sequence[str], threads: int | None, stopper: Stopper, accept_changes: bool
 ) -> int:
@@ -47,15 +63,18 @@ def main(
         progress = stack.enter_context(Progress(team, run.iterations, run.chains > 1))
         team.threads = world.threads = choose_threads(world, threads)
         size_pools(team.threads)
+        world.on_root(lambda: _finish_interrupted_move(run.output_directory))
         courses = [stack.enter_context(closing(Course(settings, n, team, accept_changes))) for n in numbers]
         if world.sum(sum(not course.is_finished for course in courses)) or run.iterations == 0:
             progress.say(f"loading on {team.size} rank(s) of {team.threads} thread(s)")
             prepare_stores(settings, world)
-            model = Model(settings, team)
+            model = Model(settings, team, world)
             for course in courses:
                 course.load_state(model)
             # One chain may start from another's files, so none moves until all have been read.
             world.barrier()
+            if run.chain_status == "new":
+                world.on_root(lambda: _make_room(run.output_directory))
             for course in courses:
                 course.begin_writing()
                 stopper.took(course.last_seconds)
@@ -69,6 +88,8 @@ def main(
             progress.say(
                 f"chain {course.number} has {course.iteration} iterations, in {run.output_directory}"
             )
+        # Chain 1's lock guards the whole folder, so it is held until the last chain ends.
+        world.barrier()
     return 0
 
 

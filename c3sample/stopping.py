@@ -1,13 +1,20 @@
 """When a job ends early: on a signal, or before its wall time runs out."""
 
+from __future__ import annotations
+
+import atexit
 import re
 import signal
 import time
 from collections import deque
 from types import FrameType
+from typing import TYPE_CHECKING
 
 from c3store.errors import InputError
-from c3store.team import Team
+
+# A job listens before it loads numpy.
+if TYPE_CHECKING:
+    from c3store.team import Team
 
 # Iterations vary with their solvers' convergence and the file system's load.
 _MARGIN = 1.25
@@ -38,14 +45,17 @@ class Stopper:
     within a minute, so that iteration is dropped at its next step; a restart draws it again, identically.
     """
 
-    def __init__(self, walltime: float | None = None) -> None:
-        self._deadline = time.monotonic() + (float("inf") if walltime is None else walltime)
+    def __init__(self) -> None:
+        self.walltime = float("inf")
+        self._began = time.monotonic()
         self._signals: set[int] = set()
         self._durations: deque[float] = deque(maxlen=20)
 
     def listen(self) -> None:
         for number in (signal.SIGTERM, signal.SIGUSR1):
             signal.signal(number, self._note)
+            # Python drops its handlers before MPI waits for the other ranks, when a signal would kill all.
+            atexit.register(signal.signal, number, signal.SIG_IGN)
 
     def _note(self, number: int, _frame: FrameType | None) -> None:
         self._signals.add(number)
@@ -63,6 +73,6 @@ class Stopper:
         reason = None
         if self._signals:
             reason = signal.Signals(max(self._signals)).name
-        elif time.monotonic() + _MARGIN * max(self._durations, default=0.0) >= self._deadline:
+        elif time.monotonic() + _MARGIN * max(self._durations, default=0.0) >= self._began + self.walltime:
             reason = "another iteration would not fit in the wall time"
         return next(filter(None, team.allgather(reason)), None)

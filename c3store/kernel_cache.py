@@ -3,11 +3,15 @@
 import atexit
 import hashlib
 import os
+import pickle
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
+
+# What reading gives for a file that a dying node left empty or cut short. It costs one compilation.
+_DAMAGE = (EOFError, pickle.UnpicklingError)
 
 
 def _is_writable(folder: Path) -> bool:
@@ -32,12 +36,27 @@ def find_a_folder() -> None:
         sys.modules["numba"].config.reload_config()
 
 
+def _read_index(cache: Any) -> dict[Any, str]:
+    try:
+        return dict(cache._load_index())
+    except _DAMAGE:
+        return {}
+
+
+def _load_unless_damaged(cache: Any, key: Any) -> Any:
+    name = _read_index(cache).get(key)
+    try:
+        return None if name is None else cache._load_data(name)
+    except (OSError, *_DAMAGE):
+        return None
+
+
 def _save_under_own_name(cache: Any, key: Any, data: Any) -> None:
     digest = hashlib.blake2b(repr((key, cache._source_stamp, cache._version)).encode(), digest_size=8)
     name = cache._data_name(int.from_bytes(digest.digest(), "little"))
     try:
         cache._save_data(name, data)
-        cache._save_index({**cache._load_index(), key: name})
+        cache._save_index({**_read_index(cache), key: name})
     except OSError:
         # A full disk or quota costs the next job a compilation, and must not end this one.
         return
@@ -51,7 +70,7 @@ def allow_many_writers() -> None:
     """
     from numba.core.caching import IndexDataCacheFile
 
-    if all(
-        hasattr(IndexDataCacheFile, n) for n in ("_data_name", "_save_data", "_save_index", "_load_index")
-    ):
+    needed = ("_data_name", "_save_data", "_save_index", "_load_data", "_load_index")
+    if all(hasattr(IndexDataCacheFile, name) for name in needed):
+        IndexDataCacheFile.load = _load_unless_damaged  # type: ignore[method-assign,assignment]
         IndexDataCacheFile.save = _save_under_own_name  # type: ignore[method-assign,assignment]

@@ -22,8 +22,8 @@ Result = TypeVar("Result")
 # MPI counts are 32-bit, so larger arrays travel in pieces.
 _PIECE_BYTES = 2**30
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "ALPS_APP_PE", "PALS_RANKID")
-_FAULT_PATIENCE_SECONDS = 3.0
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK", "ALPS_APP_PE", "PALS_RANKID")
+_FAULT_PATIENCE_SECONDS, _NOTICE_SECONDS = 3.0, 1.0
 _THREAD_NAME = "c3cmb team"
 
 # The world's duplicate on which failing ranks meet. Like MPI itself, it exists once in a process.
@@ -212,16 +212,33 @@ class Team:
             yield pending.popleft().result()
 
 
-def _all_ranks_failed() -> bool:
-    """Wait a moment for the other ranks. Higher ranks wait longer, so that the lowest one reports."""
-    share = _fault_channel.Get_rank() / _fault_channel.Get_size()
-    deadline = time.monotonic() + _FAULT_PATIENCE_SECONDS * (1 + share)
-    meeting = _fault_channel.Ibarrier()
+def _comes_true(test: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
-        if meeting.Test():
+        if test():
             return True
         time.sleep(0.01)
     return False
+
+
+def _abort(status: int, message: str) -> None:
+    """End a job in which only some ranks failed. Each tells those above it, so only the lowest reports."""
+    channel = _fault_channel
+    above = () if channel.Iprobe() else range(channel.Get_rank() + 1, channel.Get_size())
+    notices = [channel.Isend(b"", peer) for peer in above]
+
+    def is_told() -> bool:
+        _load_mpi().Request.Testall(notices)
+        return bool(channel.Iprobe())
+
+    if _comes_true(is_told, _NOTICE_SECONDS):
+        # The reporter ends this wait. Meanwhile this rank's own notices must still go out.
+        _comes_true(lambda: not is_told(), 2 * _FAULT_PATIENCE_SECONDS)
+    if message:
+        print(message, file=sys.stderr, flush=True)
+    # The launcher may drop output that it has not yet forwarded when the abort arrives.
+    time.sleep(0.2)
+    channel.Abort(status)
 
 
 def guarded(command: Callable[[], int], program: str) -> int:
@@ -240,11 +257,10 @@ def guarded(command: Callable[[], int], program: str) -> int:
         status, message = 130, f"{program}: interrupted"
     except Exception:
         status, message = 1, traceback.format_exc()
-    together = _fault_channel is None or _all_ranks_failed()
-    if message and (_fault_channel is None or not together or _fault_channel.Get_rank() == 0):
+    if _fault_channel is not None and not _comes_true(
+        _fault_channel.Ibarrier().Test, _FAULT_PATIENCE_SECONDS
+    ):
+        _abort(status, message)
+    if message and (_fault_channel is None or _fault_channel.Get_rank() == 0):
         print(message, file=sys.stderr, flush=True)
-    if not together:
-        # The launcher may drop output that it has not yet forwarded when the abort arrives.
-        time.sleep(0.2)
-        _fault_channel.Abort(status)
     return status

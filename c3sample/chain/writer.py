@@ -6,7 +6,6 @@ in memory, written under a temporary name, and renamed into place.
 
 import errno
 import fcntl
-import itertools
 import logging
 import os
 from collections.abc import Mapping
@@ -84,7 +83,7 @@ class ChainWriter:
         numbers = self._numbers()
         if self.index.exists():
             self._require_own_samples(Chain(self.index), numbers)
-        candidates = [Sample(self._sample_path(number), number) for number in numbers[-1:]]
+        candidates = self.recent(1)
         if self._checkpoint.exists():
             candidates.append(Sample(self._checkpoint, Chain(self._checkpoint).samples[0]))
         return max(candidates, key=lambda sample: sample.number, default=None)
@@ -95,29 +94,20 @@ class ChainWriter:
 
     def _require_own_samples(self, chain: Chain, numbers: list[int]) -> None:
         for number in sorted(set(chain.samples) - set(numbers)):
-            if chain.sample(number).file != self.index:
+            if chain.sample(number).file == self.index:
                 raise InputError(
-                    f"{self._sample_path(number)}: is missing, though {self.index.name} lists it"
+                    f"{self.index}: is an export or a Commander chain, which cannot be appended to; "
+                    "start from it with INIT_CHAIN01 and another OUTPUT_DIRECTORY"
                 )
-            raise InputError(
-                f"{self.index}: is an export or a Commander chain, which cannot be appended to; "
-                "start from it with INIT_CHAIN01 and another OUTPUT_DIRECTORY"
-            )
+            missing = f"{self._sample_path(number)}: is missing, though {self.index.name} lists it"
+            # Deleting a damaged last sample is the way to go on. Anything more looks like a partial copy.
+            if number != chain.samples[-1] or not numbers or numbers[-1] > number:
+                raise InputError(missing)
+            log.warning("%s; the chain goes on without it", missing)
 
-    def move_aside(self) -> Path | None:
-        """Move an existing chain and its products into a new subfolder, and return that."""
-        products = self.folder.glob(f"*_c{self.chain:04d}_k[0-9]*")
-        old = [path for path in (self.index, self._samples, *products) if path.exists()]
-        if not old:
-            return None
-        # A report of the new chain would otherwise show the old one's tests as its own.
-        old += [path for name in ("validation.json", "report.html") if (path := self.folder / name).exists()]
-        names = (self.folder / f"previous_{count:03d}" for count in itertools.count(1))
-        aside = next(name for name in names if not any((name / path.name).exists() for path in old))
-        aside.mkdir(exist_ok=True)
-        for path in old:
-            path.rename(aside / path.name)
-        return aside
+    def recent(self, count: int) -> list[Sample]:
+        """Return the last ``count`` samples."""
+        return [Sample(self._sample_path(number), number) for number in self._numbers()[-count:]]
 
     def begin(self, parameters: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
         """Write the index afresh, with every finished sample that is on disk."""

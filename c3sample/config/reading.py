@@ -12,7 +12,7 @@ from c3sample.config.declare import Each, Key, Numbered, Only
 from c3sample.config.grammar import Entry, ParameterFile, fault_list
 from c3sample.config.initial import InitSource, all_resume
 from c3sample.config.scope import Checker, FaultyValue, Findings, Scope
-from c3sample.config.values import fingerprint, format_value, parse_logical, parse_value, quoted
+from c3sample.config.values import fingerprint, format_value, is_large, parse_logical, parse_value, quoted
 from c3store.errors import InputError
 from c3store.textfile import parse_real
 
@@ -136,6 +136,14 @@ class Reading:
             else text
             for name, (key, value, text) in self._values.items()
             if key.physics
+        }
+
+    def large_files(self) -> dict[str, Path]:
+        """Return, by key, the files of which `physics` has seen only pieces."""
+        return {
+            self._present_names[name]: value
+            for name, (key, value, _) in self._values.items()
+            if key.physics and key.must_exist and isinstance(value, Path) and is_large(value)
         }
 
     def _run_checks(self, hook: str) -> None:

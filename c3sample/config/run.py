@@ -44,6 +44,7 @@ class Settings:
     """A flat parameter file of this run, with every default written out."""
     physics: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
     """The keys that define the posterior; a chain is continued only if none has changed."""
+    large_files: dict[str, Path] = field(default_factory=dict, compare=False, repr=False)
     source: ParameterFile | None = field(default=None, compare=False, repr=False)
 
     def check_keys(self, check: Checker) -> None:
@@ -71,5 +72,6 @@ def load_settings(path: str | Path, overrides: Overrides = ()) -> Settings:
         reading.settings,
         resolved_text=reading.resolved_text(),
         physics=reading.physics(),
+        large_files=reading.large_files(),
         source=reading.file,
     )

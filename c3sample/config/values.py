@@ -114,6 +114,20 @@ def quoted(text: str) -> str:
     return f"'{text}'" if '"' in text else f'"{text}"'
 
 
+def is_large(path: Path) -> bool:
+    """Tell whether `fingerprint` reads only pieces of a file."""
+    return path.is_file() and path.stat().st_size > _LARGEST_WHOLE_FILE
+
+
+def whole_fingerprint(path: Path) -> str:
+    """Return a file's name and the checksum of all its bytes."""
+    checksum = 0
+    with path.open("rb") as stream:
+        while piece := stream.read(_LARGEST_WHOLE_FILE):
+            checksum = zlib.crc32(piece, checksum)
+    return f"{path.name} (checksum {checksum:08x})"
+
+
 def fingerprint(path: Path) -> str:
     """Return a file's name and a checksum that survive a move, and for text a change of encoding or comments.
 
@@ -127,8 +141,8 @@ def fingerprint(path: Path) -> str:
             return f"{path.name} (checksum {Store(path).fingerprint})"
         if not path.is_file():
             return path.name
-        size = path.stat().st_size
-        if size > _LARGEST_WHOLE_FILE:
+        if is_large(path):
+            size = path.stat().st_size
             with path.open("rb") as stream:
                 starts = (k * (size - _GLIMPSE_BYTES) // (_GLIMPSES - 1) for k in range(_GLIMPSES))
                 content = b"".join(os.pread(stream.fileno(), _GLIMPSE_BYTES, start) for start in starts)

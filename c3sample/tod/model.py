@@ -71,9 +71,12 @@ def prepare_stores(settings: Settings, team: Team) -> None:
 
 
 class TodModel:
-    """The TOD of the bands, spread over a team. Every method is collective."""
+    """The TOD of the bands, spread over a team. Every method is collective.
 
-    def __init__(self, settings: Settings, bands: Sequence[Band], team: Team) -> None:
+    ``job`` holds the ranks of all chains, whose TOD must fit in memory together.
+    """
+
+    def __init__(self, settings: Settings, bands: Sequence[Band], team: Team, job: Team) -> None:
         self._optimize = settings.run.optimize
         paths = [store_path(settings.run, band.label, band.tod) for band in settings.bands if band.tod]
         if not team.on_root(lambda: all(map(is_store, paths))):
@@ -81,7 +84,8 @@ class TodModel:
         allotments = [allot(band) for band in bands]
         node, scratch = team.node(), Scratch()
         own_bytes = sum(part.open("mmap").stored_bytes() for part in allotments if part.own.size)
-        self.storage = choose_mode(settings.run, own_bytes, node, team)
+        self.storage = choose_mode(settings.run, own_bytes, job)
+        self.fingerprints = {part.band.label: part.store.fingerprint for part in allotments}
         cubes = CubeMemory(node)
         self.bands = {part.band.label: TodBand(part, self.storage, scratch, cubes) for part in allotments}
         self._map_steps = {label: steps.MapStep(band) for label, band in self.bands.items()}

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+from c3sample.cgroups import memory_limits
 from c3sample.config.general import RunSettings
 from c3sample.config.tod import TodSettings
 from c3store.errors import InputError
@@ -11,26 +12,11 @@ from c3store.team import Team
 
 # The maps, the sky model and the solvers need the rest.
 _SHARE_FOR_TOD = 0.5
-_LIMIT_FILES = (("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes"))
 
 
 def store_path(run: RunSettings, label: str, tod: TodSettings) -> Path:
     """Return the store that a band names, or the place in the output folder for that of its filelist."""
     return tod.filelist if is_store(tod.filelist) else run.output_directory / "tod" / f"{label}.zarr"
-
-
-def _cgroup_limits(root: Path) -> list[int]:
-    """Return the memory limits of this process's control groups, and of those above them."""
-    limits = []
-    for line in (root / "proc/self/cgroup").read_text().splitlines():
-        _, controllers, group = line.split(":", 2)
-        for controller, name in _LIMIT_FILES:
-            if controller in controllers.split(","):
-                relative = Path(group.lstrip("/"))
-                for folder in (relative, *relative.parents):
-                    with suppress(OSError, ValueError):
-                        limits.append(int((root / "sys/fs/cgroup" / controller / folder / name).read_text()))
-    return limits
 
 
 def available_memory(root: Path = Path("/")) -> int | None:
@@ -39,17 +25,15 @@ def available_memory(root: Path = Path("/")) -> int | None:
     with suppress(OSError, ValueError):
         lines = (root / "proc/meminfo").read_text().splitlines()
         limits += [1024 * int(line.split()[1]) for line in lines if line.startswith("MemAvailable:")]
-    with suppress(OSError, ValueError):
-        limits += _cgroup_limits(root)
-    return min(limits, default=None)
+    return min(limits + memory_limits(root), default=None)
 
 
-def choose_mode(run: RunSettings, own_bytes: int, node: Team, team: Team) -> str:
-    """Return ``memory`` or ``mmap`` for all ranks, given the size of each rank's TOD."""
+def choose_mode(run: RunSettings, own_bytes: int, job: Team) -> str:
+    """Return ``memory`` or ``mmap`` for all ranks of a job, given the size of each rank's TOD."""
     if run.tod_storage == "mmap" or (run.tod_storage == "auto" and run.chains > 1):
         return "mmap"
-    needed, available = int(node.sum(own_bytes)), available_memory()
-    nodes = team.allgather((needed, available))
+    needed, available = int(job.node().sum(own_bytes)), available_memory()
+    nodes = job.allgather((needed, available))
     if run.tod_storage == "auto":
         fits = all(have is not None and need <= _SHARE_FOR_TOD * have for need, have in nodes)
         return "memory" if fits else "mmap"

@@ -10,9 +10,9 @@ from tests.chain_run.jobs import command
 from tests.launch import python
 
 
-def run_and_kill(param, folder, iterations, moment, name, count):
+def run_and_kill(param, folder, iterations, moment, name, count, *options):
     """Kill a job ``during`` or ``after`` its ``count``-th writing of the file with that name."""
-    words = command(param, folder, iterations)
+    words = command(param, folder, iterations, *options)
     result = python("-m", __name__, moment, name, count, *words[words.index("run") :])
     assert result.returncode == -signal.SIGKILL, result.stdout + result.stderr
     assert moment == "after" or any(folder.rglob(f".{name}.partial"))

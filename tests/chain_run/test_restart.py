@@ -4,10 +4,12 @@ import signal
 import subprocess
 import time
 
+import h5py
 import numpy as np
 import pytest
 
 from c3sample import open_chain
+from c3sample.chain.reader import chain_numbers
 from c3sim.make import make
 from tests.chain_run.dying import run_and_kill
 from tests.chain_run.jobs import assert_identical, command, finished, run, wait_for, worst_difference
@@ -65,11 +67,57 @@ def test_a_chain_goes_on_without_its_start_but_not_with_other_physics(param, tin
     assert "was drawn with other parameters" in run(param, folder, 3, "--T_CMB=2.7", status=2)
 
 
-def test_other_tod_in_the_same_folder_are_refused_with_a_way_on(param, tmp_path):
-    run(param, tmp_path / "chains", 0)
-    other = make("tiny", tmp_path / "other", seed=5)
-    message = run(other, tmp_path / "chains", 0, "--CHAIN_STATUS=new", status=2)
-    assert f"delete {tmp_path}/chains/tod/030.zarr and run with --CHAIN_STATUS=new" in message
+def test_other_tod_are_refused_with_a_way_on(tmp_path):
+    """Both simulations have files of the same names, so the filelist's text does not tell them apart."""
+    param, folder = make("tiny", tmp_path / "first"), tmp_path / "chains"
+    run(param, folder, 1)
+    for path in make("tiny", tmp_path / "other", seed=5).parent.glob("data/tod_*.h5"):
+        shutil.copy(path, param.parent / "data")
+    message = run(param, folder, 2, status=2)
+    assert f"delete {folder}/tod/030.zarr and run with --CHAIN_STATUS=new" in message
+    shutil.rmtree(folder / "tod")
+    assert "was drawn with other data:\n  TOD of band 030: checksum" in run(param, folder, 2, status=2)
+    run(param, folder, 2, "--accept-changes")
+    assert open_chain(folder).attributes["changes"].startswith("after sample 1: TOD of band 030")
+
+
+def test_a_damaged_last_sample_is_drawn_again_once_deleted(param, undisturbed, tmp_path):
+    run(param, tmp_path, 2)
+    last = open_chain(tmp_path).sample(2).file
+    os.truncate(last, 1000)
+    assert "Delete that file, and the chain goes on" in run(param, tmp_path, 2, status=2)
+    last.unlink()
+    assert "the chain goes on without it" in run(param, tmp_path, 2)
+    assert_identical(open_chain(tmp_path), undisturbed, range(3))
+
+
+def test_new_chains_on_several_ranks_and_a_move_that_was_killed(param, tmp_path):
+    run(param, tmp_path, 1, "--NUMCHAIN=3")
+    (tmp_path / "report.html").touch()
+    run(param, tmp_path, 1, "--NUMCHAIN=2", "--CHAIN_STATUS=new", ranks=2)
+    assert (chain_numbers(tmp_path), chain_numbers(tmp_path / "previous_001")) == ([1, 2], [1, 2, 3])
+    run_and_kill(param, tmp_path, 1, "after", "chain_c0001.h5", 1, "--CHAIN_STATUS=new")
+    assert "finished moving the old chains" in run(param, tmp_path, 0, "--NUMCHAIN=2")
+    assert [open_chain(tmp_path / name, 2).samples for name in ("previous_002", ".")] == [[0, 1], [0]]
+
+
+def test_a_signal_spares_a_chain_whose_neighbour_has_ended(param, tmp_path):
+    run(param, tmp_path, 2)
+    words = command(param, tmp_path, 10**5, "--NUMCHAIN=2", ranks=2)
+    # Chain 1 seems to have drawn all its iterations.
+    with h5py.File(open_chain(tmp_path).sample(2).file, "r+") as file:
+        file.move("000002", "100000")
+        shutil.move(file.filename, tmp_path / "samples_c0001" / "100000.h5")
+    (tmp_path / "chain_c0001.h5").unlink()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as job:
+        try:
+            wait_for((tmp_path / "samples_c0002" / "000003.h5").exists, job)
+            os.kill(job.pid, signal.SIGUSR1)
+            output = job.communicate(timeout=120)[0]
+        finally:
+            job.kill()
+    assert job.returncode == 0, output
+    assert "chain 1 has 100000 iterations" in output and "stopped: SIGUSR1" in output
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 2), (signal.SIGUSR1, 1)])

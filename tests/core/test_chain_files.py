@@ -1,11 +1,15 @@
 import errno
 import os
+import shutil
+from contextlib import closing, suppress
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
 from c3sample import InputError, open_chain
+from c3sample.chain import aside
 from c3sample.chain.reader import FORMAT_ATTRIBUTE
 from c3sample.chain.writer import ChainWriter
 from c3sample.clock import Clock
@@ -79,10 +83,38 @@ def test_a_checkpoint_resumes_but_is_no_sample(writer):
     assert open_chain(writer.folder).samples == [0, 1, 2]
 
 
-def test_an_old_chain_is_moved_aside_whole(writer):
-    aside = writer.move_aside()
-    assert writer.latest() is None
-    assert open_chain(aside)["cmb/Dl"].shape == (3, 1, 4)
+def test_a_move_aside_that_is_cut_short_anywhere_keeps_each_chain_whole(
+    writer, tmp_path_factory, monkeypatch
+):
+    with closing(ChainWriter(writer.folder, 2)) as second:
+        second.begin({}, {})
+        second.append(0, {"cmb/Dl": np.ones((1, 4))}, {})
+    for name in ("cmb_c0001_k000001.fits", "cmb_c0002_k000001.fits", "report.html", "notes.txt"):
+        (writer.folder / name).touch()
+
+    def samples_in(folder, chain):
+        with suppress(InputError):
+            return len(open_chain(folder, chain)["cmb/Dl"])
+
+    def until_spent(rename, budget):
+        return lambda *paths: next(budget) and rename(*paths)
+
+    # Eight renames: the marker, and two chains with a product each and a report.
+    for allowed in range(8):
+        folder = shutil.copytree(writer.folder, tmp_path_factory.mktemp("cut") / "chains")
+        old, budget = folder / "previous_001", iter([True] * allowed)
+        with monkeypatch.context() as patch:
+            for name in ("rename", "replace"):
+                patch.setattr(Path, name, until_spent(getattr(Path, name), budget))
+            with pytest.raises(StopIteration):
+                aside.move_aside(folder)
+        for chain, count in ((1, 3), (2, 1)):
+            assert count in (samples_in(folder, chain), samples_in(old, chain))
+        assert aside.is_moving(folder) == (allowed > 0)
+        assert (aside.finish_move if allowed else aside.move_aside)(folder) == old
+        assert (samples_in(old, 1), samples_in(old, 2), len(list(old.iterdir()))) == (3, 1, 7)
+        assert {path.name for path in folder.glob("[!.]*")} == {"notes.txt", old.name}
+        assert aside.move_aside(folder) is None
 
 
 def test_damage_is_named(writer):

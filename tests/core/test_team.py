@@ -1,16 +1,19 @@
 import os
 import shutil
+import subprocess
+import sys
 import textwrap
 import threading
 
 import numpy as np
 import pytest
 
+from c3sample.cgroups import cpu_quota
 from c3sample.cores import fair_share
 from c3sample.streams import Streams
 from c3store import kernel_cache
 from c3store.team import Team
-from tests.launch import python
+from tests.launch import mpiexec, python
 
 COLLECTIVES = """
     import numpy as np
@@ -57,9 +60,12 @@ def test_collectives_and_shared_memory():
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
 
 
-@pytest.mark.parametrize("failing", [(1,), (0, 1, 2)])
-def test_a_fault_ends_every_rank_with_one_message(failing):
-    result = python("-c", textwrap.dedent(FAULT).format(failing=failing), ranks=3)
+@pytest.mark.parametrize(
+    ("failing", "ranks"),
+    [((1, 2), 3), ((0, 1, 2), 3), pytest.param(range(16, 32), 32, marks=pytest.mark.long)],
+)
+def test_a_fault_ends_every_rank_with_one_message(failing, ranks):
+    result = python("-c", textwrap.dedent(FAULT).format(failing=failing), ranks=ranks)
     assert result.returncode != 0
     assert result.stderr.count("program: error: data.h5: is cut short") == 1
     assert "Traceback" not in result.stderr
@@ -70,6 +76,17 @@ def test_a_launcher_of_another_library_is_refused():
     result = python("-c", textwrap.dedent(FAULT).format(failing=()), env=environment)
     assert result.returncode == 2
     assert "rank 0 of 1" in result.stderr
+
+
+def test_ranks_that_find_their_launcher_by_a_port_form_one_team():
+    launcher, *count = mpiexec(2)
+    if "HYDRA" not in subprocess.run([launcher, "--version"], capture_output=True, text=True).stdout:
+        pytest.skip("only MPICH's launcher has this mode")
+    code = "from c3store.team import Team; assert Team.world().size == 2"
+    assert (
+        subprocess.run([launcher, "-pmi-port", *count, sys.executable, "-c", code], timeout=60).returncode
+        == 0
+    )
 
 
 def test_one_process_loads_no_mpi():
@@ -104,6 +121,23 @@ def test_a_task_that_maps_stays_on_its_own_thread():
 )
 def test_ranks_share_the_cores(all_ranks, quota, threads):
     assert fair_share(all_ranks[0], all_ranks, quota) == threads
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "files", "cores"),
+    [
+        ("0::/user/job", {"user/cpu.max": "250000 100000", "user/job/cpu.max": "max 100000"}, 2.5),
+        ("0::/", {"cpu.max": "100000 100000"}, 1),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": "400", "cpu/job/cpu.cfs_period_us": "100"}, 4),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, np.inf),
+    ],
+)
+def test_a_cpu_quota_counts_at_any_depth(tmp_path, cgroup, files, cores):
+    texts = {"proc/self/cgroup": cgroup} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in texts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path) == cores
 
 
 def test_a_stream_depends_on_its_keys_alone():
@@ -145,6 +179,12 @@ def test_cached_kernels_keep_their_own_files(tmp_path):
     index.unlink()
     assert python(script, "i2", env=environment).stdout == "0\n"
     index.write_bytes(first_writers_index)
+    assert python(script, "f8", env=environment).stdout == "1\n"
+    # A node that dies can leave any of these files cut short.
+    for pattern in ("*.nbi", "*.nbc"):
+        for path in tmp_path.rglob(pattern):
+            os.truncate(path, path.stat().st_size // 2)
+        assert python(script, "f8", env=environment).stdout == "0\n"
     assert python(script, "f8", env=environment).stdout == "1\n"
 
 

@@ -17,7 +17,7 @@ from c3sample.config.catalogue import catalogue
 from c3sample.config.declare import Key
 from c3sample.config.reference import reference_page
 from c3sample.config.run import Settings, load_settings
-from c3sample.config.values import fingerprint
+from c3sample.config.values import fingerprint, whole_fingerprint
 from c3sample.resources import configs_folder
 from c3sample.sphere.fits import write_map
 from tests.launch import python
@@ -219,6 +219,15 @@ def test_physics_sees_a_change_in_the_north_of_a_mask(tmp_path, nside, changed):
         (tmp_path / "mask.fits").write_bytes(np.repeat(mask, 2).tobytes())
         marks.append(fingerprint(tmp_path / "mask.fits"))
     assert marks[0] == marks[1] != marks[2]
+
+
+def test_one_byte_of_a_large_file_counts(tiny, tmp_path):
+    mask, marks = tmp_path / "mask.fits", []
+    for content in (bytes(2**25), bytes(2**24 + 30000) + b"1" + bytes(2**24 - 30001)):
+        mask.write_bytes(content)
+        marks.append((fingerprint(mask), whole_fingerprint(mask)))
+    assert marks[0][0] == marks[1][0] and marks[0][1] != marks[1][1]
+    assert load_settings(tiny, [f"BAND_MASKFILE002={mask}"]).large_files == {"BAND_MASKFILE002": mask}
 
 
 def test_physics_follows_the_samples_of_a_store(tmp_path):

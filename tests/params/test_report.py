@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from c3sample import InputError, open_chain
+from c3sample.chain.aside import move_aside
 from c3sample.chain.plots import mollweide_pixels
 from c3sample.chain.posterior import Posterior
 from c3sample.chain.summary import Summary, with_error
@@ -195,9 +196,7 @@ def test_a_tod_file_is_no_chain(tmp_path, capsys):
 
 def test_a_new_chain_does_not_inherit_the_tests_of_the_old(tmp_path):
     (made_up_chain.write(tmp_path, 1, 0) / "validation.json").write_text("[]")
-    writer = ChainWriter(tmp_path, 1)
-    aside = writer.move_aside()
-    writer.close()
+    aside = move_aside(tmp_path)
     assert list(tmp_path.rglob("validation.json")) == [aside / "validation.json"]
 
 

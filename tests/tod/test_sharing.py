@@ -78,7 +78,7 @@ def test_the_tod_are_held_in_memory_only_where_they_fit(monkeypatch):
     monkeypatch.setattr(residency, "available_memory", lambda: 1000)
 
     def mode(size, **keys):
-        return residency.choose_mode(RunSettings(**keys), size, Team(), Team())
+        return residency.choose_mode(RunSettings(**keys), size, Team())
 
     assert [mode(400), mode(600), mode(1, chains=2)] == ["memory", "mmap", "mmap"]
     assert [mode(600, tod_storage="memory"), mode(1, tod_storage="mmap")] == ["memory", "mmap"]

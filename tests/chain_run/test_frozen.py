@@ -1,4 +1,4 @@
-"""A chain of format version 1, with its data. Every later version must read it: never write it again."""
+"""Chains of format version 1, with their data. Every later version must read them: never write them again."""
 
 import json
 import tarfile
@@ -11,19 +11,26 @@ from c3sample import open_chain
 from c3sample.cli import main
 
 
-@pytest.fixture
-def folder(tmp_path):
-    with tarfile.open(Path(__file__).parent / "frozen" / "chain_v1.tar.xz") as archive:
-        for member in archive:
-            (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
+def unpack(name, folder, prefix=""):
+    with tarfile.open(Path(__file__).parent / "frozen" / f"{name}.tar.xz") as archive:
+        for member in (member for member in archive if member.name.startswith(prefix)):
+            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / member.name).write_bytes(archive.extractfile(member).read())
+
+
+@pytest.fixture(params=["chain_v1", "chain_v1_pixel_indices"])
+def folder(request, tmp_path):
+    """The second has checksums, an index for each pixel, and TOD maps to resume from. It shares the data."""
+    unpack("chain_v1", tmp_path, "data/")
+    unpack(request.param, tmp_path)
     return tmp_path
 
 
 def test_every_dataset_reads_as_it_was_written(folder):
     chain = open_chain(folder / "chains")
-    assert chain.samples == [0, 1, 2]
-    for number, expected in json.loads((folder / "expected.json").read_text()).items():
+    samples = json.loads((folder / "expected.json").read_text())
+    assert chain.samples == [int(number) for number in samples]
+    for number, expected in samples.items():
         sample = chain.sample(int(number))
         datasets = sample.read(sample).items()
         assert {

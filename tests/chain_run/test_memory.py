@@ -1,4 +1,4 @@
-"""Memory depends neither on the amount of mapped TOD nor on the length of the chain."""
+"""Memory falls with a rank's share, and depends neither on the mapped TOD nor on the length of the chain."""
 
 import re
 import subprocess
@@ -13,6 +13,7 @@ import c3store
 from c3sim.make import make
 from c3store.writer import write_store
 from tests.chain_run.jobs import command, copy_scan, finished, run
+from tests.launch import python
 
 pytestmark = [pytest.mark.long, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
@@ -60,6 +61,27 @@ def test_mapped_tod_take_no_memory(tmp_path):
         peaks.append(private)
     assert peaks[1] < 1.1 * peaks[0]
     assert size >= 3 * resident
+
+
+def test_a_rank_with_a_small_share_holds_no_whole_map(tmp_path):
+    """From nside 8 to 256 such a rank gains less than one polarised map, in a start and in a restart."""
+
+    def peaks(nside):
+        grids = ["bands.030.nside", "bands.023.nside", "sky.diffuse.synch.nside"]
+        param = make("tiny", tmp_path / str(nside), overrides=[f"{key}={nside}" for key in grids])
+        options = [f"--INIT_CHAIN01={param.with_name('truth.h5')}:0", "--COMP_BETA_INT_PIXREG02=single_pix"]
+        options += ["--NUM_GIBBS_STEPS_PER_TOD_SAMPLE=2", "--CG_MAXITER=3", "--threads=1"]
+        for iterations in (2, 3):
+            words = ("-m", "tests.chain_run.small_share", "run", param, f"--NUM_GIBBS_ITER={iterations}")
+            result = python(*words, *options, ranks=2, cwd=Path(__file__).parents[2])
+            assert result.returncode == 0, result.stderr
+            yield int(re.search(r"peak bytes: (\d+)", result.stdout)[1])
+
+    # The first jobs may compile kernels, which takes memory of its own.
+    list(peaks(16))
+    growth = np.subtract(list(peaks(256)), list(peaks(8)))
+    print(f"growth in MB: {growth / 1e6}")
+    assert growth.max() < 8 * 3 * 12 * 256**2
 
 
 def test_memory_does_not_grow_along_a_chain(param, tmp_path):

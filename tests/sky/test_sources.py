@@ -167,8 +167,9 @@ def test_optimize_finds_the_joint_peak(tmp_path):
         pytest.param("lcut", True, marks=pytest.mark.long),
     ],
 )
-def test_overlapping_polarised_sources_match_dense_algebra(tmp_path, model, positive):
+def test_overlapping_polarised_sources_match_dense_algebra(tmp_path, monkeypatch, model, positive):
     """The priors keep the fluxes so far from zero that the cut is idle."""
+    monkeypatch.setattr("c3sample.sky.source_beams._BATCH", 2)
     settings, load, inverse = scene.noisy_band(tmp_path, model)
     settings = dataclasses.replace(settings, lmax=8, fwhm=4200.0)
     places, widths = (

@@ -54,9 +54,11 @@ _THEIR_HOURS = {"amplitudes": 23.9, "indices": 40.3, "all": 163.9}
 _THEIR_GIGABYTES = 1520
 
 # Counted from the arrays. A seen pixel has its number, geometry, route and mask (41 bytes), and during a
-# pass one detector's sky (12) and sums (72). A detector-scan has its Gram matrix three times (384),
-# its state before and after a step, and the store's index.
-_BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS, _BYTES_PER_DETECTOR_SCAN = 41, 84, 800
+# pass one detector's sky (12) and sums (72). A detector-scan has its state before and after a step, and the
+# store's index (416), and on rank 0 its Gram matrix three times (384).
+_BYTES_PER_SEEN_PIXEL, _BYTES_PER_PIXEL_IN_A_PASS = 41, 84
+_DETECTOR_SCANS = SCANS * sum(band.detectors for band in BANDS.values())
+GRAM_BYTES = 384 * _DETECTOR_SCANS
 # From its second iteration on, a chain still holds the last TOD maps and weights: 18 numbers a pixel.
 EARLIER_MAP_BYTES = 8 * 18 * sum(12 * band.nside**2 for band in BANDS.values())
 # To draw the shifts, each detector keeps sums (36), a place (4) and a secant (12) for each pixel it saw.
@@ -126,15 +128,16 @@ def projected_hours(figures: Figures) -> dict[str, float]:
 
 
 def scan_and_pixel_bytes(pixels: Collection[float]) -> float:
-    """Return what a rank holds for all the mission's scans, and for seeing so many pixels of each band."""
-    scans = SCANS * sum(band.detectors for band in BANDS.values()) * _BYTES_PER_DETECTOR_SCAN
+    """Return what any rank holds for the mission's scans, and for seeing so many pixels of each band."""
+    scans = 416 * _DETECTOR_SCANS
     return scans + sum(pixels) * _BYTES_PER_SEEN_PIXEL + max(pixels) * _BYTES_PER_PIXEL_IN_A_PASS
 
 
 def projected_gigabytes(figures: Figures) -> float:
     """Return the measured peak, plus what a longer chain and the whole mission add, for one rank."""
     unseen = [(1 - figures["seen share"][label]) * 12 * band.nside**2 for label, band in BANDS.items()]
-    return (figures["peak bytes of a whole sky"] + EARLIER_MAP_BYTES + scan_and_pixel_bytes(unseen)) / 1e9
+    added = EARLIER_MAP_BYTES + GRAM_BYTES + scan_and_pixel_bytes(unseen)
+    return (figures["peak bytes of a whole sky"] + added) / 1e9
 
 
 def table(figures: Figures) -> str:

@@ -1,3 +1,6 @@
+import fcntl
+import os
+
 import pytest
 
 from c3sample import open_chain, read_parameters
@@ -8,10 +11,17 @@ from tests.launch import python
 @pytest.fixture(scope="session")
 def tiny(tmp_path_factory):
     """The folder of the tiny simulation, with its whole chain drawn by one undisturbed process."""
-    folder = tmp_path_factory.mktemp("tiny")
-    made = python("-m", "c3sim", "make", "tiny", folder)
-    assert made.returncode == 0, made.stderr
-    run(folder / "param.txt", folder / "chains", read_parameters(folder / "param.txt")["NUM_GIBBS_ITER"])
+    base = tmp_path_factory.getbasetemp()
+    # The workers of one parallel run have neighbouring folders, and the first to get here draws for all.
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "tiny"
+    param, drawn = folder / "param.txt", folder.with_suffix(".drawn")
+    with folder.with_suffix(".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not drawn.exists():
+            made = python("-m", "c3sim", "make", "tiny", folder)
+            assert made.returncode == 0, made.stderr
+            run(param, folder / "chains", read_parameters(param)["NUM_GIBBS_ITER"])
+            drawn.touch()
     return folder
 
 

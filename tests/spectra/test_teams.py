@@ -72,16 +72,17 @@ def records(case, team):
         return first, problem.model.record(iterate(problem, state, [3]))
 
 
-@pytest.fixture(scope="module")
-def spread(tmp_path_factory):
+# Ranks that outnumber the cores spin while they wait.
+@pytest.fixture(scope="module", params=[2, pytest.param(4, marks=pytest.mark.long)])
+def spread(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("spread")
-    result = launch.python("-m", __name__, folder, ranks=4, cwd=Path(__file__).parents[2])
+    result = launch.python("-m", __name__, folder, ranks=request.param, cwd=Path(__file__).parents[2])
     assert result.returncode == 0, result.stderr
     return folder
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_four_ranks_draw_the_same(spread, case):
+def test_several_ranks_draw_the_same(spread, case):
     first, alone = records(case, Team())
     assert (alone["synch/beta_map"][0] != first["synch/beta_map"][0]).any()
     with np.load(spread / f"{case}.npz") as theirs:

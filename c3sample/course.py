@@ -4,8 +4,8 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from c3sample.chain.maps import SOURCE_MAPS
 from c3sample.chain.products import source_maps, write_products, write_resolved
 from c3sample.chain.reader import CPU_PREFIX, Chain, Sample, index_path
-from c3sample.chain.writer import ChainWriter, Record
+from c3sample.chain.writer import ChainWriter, Record, resuming_from
 from c3sample.clock import Clock
 from c3sample.config.run import Settings
 from c3sample.gibbs import iterate
@@ -38,17 +38,6 @@ def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[
 
 def _digest(values: Mapping[str, str]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
-
-
-@contextmanager
-def _resuming_from(sample: Sample | None) -> Iterator[None]:
-    """Add the way on to an error that says that this sample's file is damaged."""
-    try:
-        yield
-    except InputError as error:
-        if sample is None or not str(error).startswith(f"{sample.file}: is not a readable"):
-            raise
-        raise InputError(f"{error}. Delete that file, and the chain goes on from the sample before") from None
 
 
 class Course:
@@ -81,7 +70,7 @@ class Course:
         if latest is None or latest.number == 0:
             return None, {}, []
         index = Chain(self._writer.index).attributes if self._writer.index.exists() else {}
-        with _resuming_from(latest):
+        with resuming_from(latest.file):
             recorded = {**latest.attributes, **index}
         return latest, recorded, self._accepted_changes(recorded, "physics", self._settings.physics)
 
@@ -106,8 +95,12 @@ class Course:
         """Return the longest of enough iterations to include one with a TOD step."""
         if self._latest is None:
             return 0.0
-        samples = [self._latest, *self._writer.recent(self._settings.run.tod_every)]
-        return max(float(sample.attributes.get("wall_seconds", 0.0)) for sample in samples)
+        longest = 0.0
+        for sample in (self._latest, *self._writer.recent(self._settings.run.tod_every)):
+            # Damage to a sample that the restart does not need is no reason to stop.
+            with suppress(InputError):
+                longest = max(longest, float(sample.attributes.get("wall_seconds", 0.0)))
+        return longest
 
     def close(self) -> None:
         if self._team.is_root:
@@ -128,7 +121,7 @@ class Course:
         self._changes += self._accepted_changes(self._recorded, "contents", model.contents)
         # An earlier job may have accepted the changes, and stopped before it drew a sample.
         is_changed = any(self._recorded.get(name, digest) != digest for name, digest in self._digests.items())
-        with _resuming_from(self._latest):
+        with resuming_from(self._latest.file if self._latest else None):
             if self._latest is None:
                 self.state = model.start(self._settings.run.init_chain(self.number).open())
             elif self._changes or is_changed:

@@ -7,8 +7,8 @@ import itertools
 import shutil
 from pathlib import Path
 
-# While this file exists, the folder that it names has yet to get the rest of the old chains.
-_MARKER = ".moving_aside"
+# An empty file, whose name ends in that of the folder that has yet to get the rest of the old chains.
+_MARKER = ".moving_to_"
 _NUMBER = "c[0-9][0-9][0-9][0-9]"
 _CHAIN_FILES = (f"*_{_NUMBER}_k[0-9]*", f"samples_{_NUMBER}", f"chain_{_NUMBER}.h5")
 # A report of the new chain would otherwise show the old one's tests as its own.
@@ -16,7 +16,7 @@ _VERDICTS = ("validation.json", "report.html")
 
 
 def is_moving(folder: Path) -> bool:
-    return (folder / _MARKER).exists()
+    return any(folder.glob(f"{_MARKER}previous_*"))
 
 
 def move_aside(folder: Path) -> Path | None:
@@ -24,15 +24,14 @@ def move_aside(folder: Path) -> Path | None:
     if not any(any(folder.glob(pattern)) for pattern in _CHAIN_FILES):
         return None
     names = (f"previous_{count:03d}" for count in itertools.count(1))
-    partial = folder / f"{_MARKER}.partial"
-    partial.write_text(next(name for name in names if not (folder / name).exists()))
-    partial.replace(folder / _MARKER)
+    (folder / (_MARKER + next(name for name in names if not (folder / name).exists()))).touch()
     return finish_move(folder)
 
 
 def finish_move(folder: Path) -> Path:
     """Do what is left of a move. At every moment each chain opens, in one folder or the other."""
-    aside = folder / (folder / _MARKER).read_text()
+    marker = next(folder.glob(f"{_MARKER}previous_*"))
+    aside = folder / marker.name.removeprefix(_MARKER)
     aside.mkdir(exist_ok=True)
     for samples in sorted(folder.glob(f"samples_{_NUMBER}")):
         index = folder / f"{samples.name.replace('samples', 'chain')}.h5"
@@ -42,5 +41,5 @@ def finish_move(folder: Path) -> Path:
     for pattern in (*reversed(_CHAIN_FILES), *_VERDICTS):
         for path in sorted(folder.glob(pattern)):
             path.replace(aside / path.name)
-    (folder / _MARKER).unlink()
+    marker.unlink()
     return aside

@@ -8,7 +8,8 @@ import errno
 import fcntl
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,17 @@ def _fill(group: h5py.Group, record: Mapping[str, Any]) -> None:
         group.create_dataset(path, data=array, fletcher32=array.ndim > 0 and array.size > 0)
 
 
+@contextmanager
+def resuming_from(path: Path | None) -> Iterator[None]:
+    """Add the way on to an error that says that this file is damaged."""
+    try:
+        yield
+    except InputError as error:
+        if path is None or not str(error).startswith(f"{path}: is not a readable"):
+            raise
+        raise InputError(f"{error}. Delete that file, and the chain goes on from the sample before") from None
+
+
 class ChainWriter:
     """The sole writer of one chain, from its creation until ``close``."""
 
@@ -56,6 +68,7 @@ class ChainWriter:
         self.index = index_path(folder, chain)
         self._samples = folder / f"samples_c{chain:04d}"
         self._checkpoint = self._samples / "checkpoint.h5"
+        self._redraws = False
         folder.mkdir(parents=True, exist_ok=True)
         # The system frees this lock when its process dies, so a killed job leaves none behind.
         self._lock = (folder / f".{self.index.stem}.lock").open("a")
@@ -80,30 +93,33 @@ class ChainWriter:
 
     def latest(self) -> Sample | None:
         """Return the state to go on from: the last sample, or a later checkpoint."""
-        numbers = self._numbers()
         if self.index.exists():
-            self._require_own_samples(Chain(self.index), numbers)
+            self._redraws = self._find_deleted_samples(Chain(self.index), self._numbers())
         candidates = self.recent(1)
-        if self._checkpoint.exists():
-            candidates.append(Sample(self._checkpoint, Chain(self._checkpoint).samples[0]))
+        if self._checkpoint.exists() and not self._redraws:
+            with resuming_from(self._checkpoint):
+                candidates.append(Sample(self._checkpoint, Chain(self._checkpoint).samples[0]))
         return max(candidates, key=lambda sample: sample.number, default=None)
 
     def lists_all_samples(self) -> bool:
         """Tell whether the index is up to date, which a kill just after a sample was written prevents."""
         return self.index.exists() and Chain(self.index).samples == self._numbers()
 
-    def _require_own_samples(self, chain: Chain, numbers: list[int]) -> None:
-        for number in sorted(set(chain.samples) - set(numbers)):
-            if chain.sample(number).file == self.index:
-                raise InputError(
-                    f"{self.index}: is an export or a Commander chain, which cannot be appended to; "
-                    "start from it with INIT_CHAIN01 and another OUTPUT_DIRECTORY"
-                )
-            missing = f"{self._sample_path(number)}: is missing, though {self.index.name} lists it"
-            # Deleting a damaged last sample is the way to go on. Anything more looks like a partial copy.
-            if number != chain.samples[-1] or not numbers or numbers[-1] > number:
-                raise InputError(missing)
-            log.warning("%s; the chain goes on without it", missing)
+    def _find_deleted_samples(self, chain: Chain, numbers: list[int]) -> bool:
+        """Tell whether the last samples were deleted, as damaged ones must be. Refuse any other gap."""
+        missing = sorted(set(chain.samples) - set(numbers))
+        if not missing:
+            return False
+        if chain.sample(missing[0]).file == self.index:
+            raise InputError(
+                f"{self.index}: is an export or a Commander chain, which cannot be appended to; "
+                "start from it with INIT_CHAIN01 and another OUTPUT_DIRECTORY"
+            )
+        message = f"{self._sample_path(missing[0])}: is missing, though {self.index.name} lists it"
+        if not numbers or numbers[-1] > missing[0]:
+            raise InputError(f"{message}. Restore it, or delete {self.index.name} to go on with what is left")
+        log.warning("%s; the chain is drawn again from there", message)
+        return True
 
     def recent(self, count: int) -> list[Sample]:
         """Return the last ``count`` samples."""
@@ -112,6 +128,8 @@ class ChainWriter:
     def begin(self, parameters: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
         """Write the index afresh, with every finished sample that is on disk."""
         self._samples.mkdir(exist_ok=True)
+        if self._redraws:
+            self._checkpoint.unlink(missing_ok=True)
         with h5py.File.in_memory() as file:
             file.attrs.update({FORMAT_ATTRIBUTE: FORMAT_VERSION, **attributes})
             _fill(file.create_group("parameters"), parameters)

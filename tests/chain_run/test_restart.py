@@ -87,7 +87,7 @@ def test_a_damaged_last_sample_is_drawn_again_once_deleted(param, undisturbed, t
     os.truncate(last, 1000)
     assert "Delete that file, and the chain goes on" in run(param, tmp_path, 2, status=2)
     last.unlink()
-    assert "the chain goes on without it" in run(param, tmp_path, 2)
+    assert "the chain is drawn again from there" in run(param, tmp_path, 2)
     assert_identical(open_chain(tmp_path), undisturbed, range(3))
 
 
@@ -148,7 +148,12 @@ def test_tod_steps_every_third_iteration_resume_exactly(param, tmp_path):
     option = "--NUM_GIBBS_STEPS_PER_TOD_SAMPLE=3"
     run(param, tmp_path / "whole", 6, option)
     run(param, tmp_path / "parts", 4, option)
+    # The restart looks at this sample's time, but does not need it.
+    earlier = open_chain(tmp_path / "parts").sample(2).file
+    content = earlier.read_bytes()
+    earlier.write_bytes(content[:1000])
     run(param, tmp_path / "parts", 6, option)
+    earlier.write_bytes(content)
     whole = open_chain(tmp_path / "whole")
     assert_identical(open_chain(tmp_path / "parts"), whole, range(7))
     assert [n for n in whole.samples if "tod" in whole.sample(n).cpu_seconds] == [1, 2, 3, 6]

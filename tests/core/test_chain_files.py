@@ -99,8 +99,8 @@ def test_a_move_aside_that_is_cut_short_anywhere_keeps_each_chain_whole(
     def until_spent(rename, budget):
         return lambda *paths: next(budget) and rename(*paths)
 
-    # Eight renames: the marker, and two chains with a product each and a report.
-    for allowed in range(8):
+    # The samples, index and product of each chain, and the report.
+    for allowed in range(7):
         folder = shutil.copytree(writer.folder, tmp_path_factory.mktemp("cut") / "chains")
         old, budget = folder / "previous_001", iter([True] * allowed)
         with monkeypatch.context() as patch:
@@ -110,8 +110,8 @@ def test_a_move_aside_that_is_cut_short_anywhere_keeps_each_chain_whole(
                 aside.move_aside(folder)
         for chain, count in ((1, 3), (2, 1)):
             assert count in (samples_in(folder, chain), samples_in(old, chain))
-        assert aside.is_moving(folder) == (allowed > 0)
-        assert (aside.finish_move if allowed else aside.move_aside)(folder) == old
+        assert aside.is_moving(folder)
+        assert aside.finish_move(folder) == old and not aside.is_moving(folder)
         assert (samples_in(old, 1), samples_in(old, 2), len(list(old.iterdir()))) == (3, 1, 7)
         assert {path.name for path in folder.glob("[!.]*")} == {"notes.txt", old.name}
         assert aside.move_aside(folder) is None
@@ -125,6 +125,19 @@ def test_damage_is_named(writer):
     sample.unlink()
     with pytest.raises(InputError, match=r"000001\.h5: is missing"):
         writer.latest()
+
+
+def test_deleted_last_samples_are_drawn_again_in_spite_of_a_checkpoint(writer):
+    writer.checkpoint(3, {"cmb/Dl": np.ones((1, 4))}, {})
+    os.truncate(writer.latest().file, 500)
+    with pytest.raises(InputError, match=r"checkpoint\.h5: is not a readable.*Delete that file"):
+        writer.latest()
+    writer.checkpoint(3, {"cmb/Dl": np.ones((1, 4))}, {})
+    for sample in writer.recent(2):
+        sample.file.unlink()
+    assert writer.latest().number == 0
+    writer.begin({}, {})
+    assert writer.latest().number == 0
 
 
 def test_a_newer_format_is_refused(writer):

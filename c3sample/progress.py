@@ -25,7 +25,9 @@ class Progress(logging.Handler):
         super().__init__(logging.INFO)
         self._team, self._last, self._several = team, last_iteration, several_chains
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-        self._status = Status("", console=self._console) if team.is_root and sys.stdout.isatty() else None
+        # Open MPI gives a rank a pseudo-terminal for its output even in a batch job, but not for its errors.
+        is_live = team.is_root and sys.stdout.isatty() and sys.stderr.isatty()
+        self._status = Status("", console=self._console) if is_live else None
         self._spoke = time.monotonic()
         self._durations: deque[float] = deque(maxlen=10)
         self._warnings: list[str] = []

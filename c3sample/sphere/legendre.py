@@ -10,7 +10,8 @@ from numba import njit
 from c3sample.sphere.layout import AlmLayout, RingLayout
 
 # Fresh memory adds a tenth to a transform at nside 512. A larger one gains less by keeping its memory, and
-# would add it to the peak of other steps.
+# would add it to the peak of other steps. The limit is on a rank's coefficients without the copies that
+# ranks trade, or two ranks would pay for fresh memory where one does not.
 _LARGEST_KEPT_BYTES = 2**28
 
 
@@ -18,13 +19,13 @@ class _Room(threading.local):
     def __init__(self) -> None:
         self._kept = np.empty(0, complex)
 
-    def claim(self, size: int) -> np.ndarray:
+    def claim(self, size: int, keep: bool) -> np.ndarray:
         """Return complex numbers that are this thread's until it next claims some."""
         if size <= self._kept.size:
             return self._kept[:size]
         self._kept = np.empty(0, complex)
         room = np.empty(size, complex)
-        if room.nbytes <= _LARGEST_KEPT_BYTES:
+        if keep:
             self._kept = room
         return room
 
@@ -63,7 +64,7 @@ class Legendre:
                 for peer, orders in enumerate(alms.orders_of)
             ]
         edges = np.cumsum([0, *(a * b * c for a, b, c in shapes)]).tolist()
-        room = _room.claim(edges[-1])
+        room = _room.claim(edges[-1], keep=16 * edges[1] <= _LARGEST_KEPT_BYTES)
         arrays = [room[a:b].reshape(shape) for (a, b), shape in zip(pairwise(edges), shapes, strict=True)]
         by_order, self._by_ring, self._peers_orders = arrays[0], arrays[:2][-1], arrays[2:]
         self.of_own_orders, self.of_own_rings = by_order.swapaxes(0, 1), self._by_ring.swapaxes(0, 1)
